@@ -1,0 +1,1 @@
+"""What can be known with the whole trace in hand."""

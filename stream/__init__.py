@@ -1,0 +1,1 @@
+"""A cache for requests that can wait."""

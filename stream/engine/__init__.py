@@ -1,0 +1,1 @@
+"""The controller and its cost ledger: no I/O and no clock."""

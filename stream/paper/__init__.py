@@ -1,0 +1,1 @@
+"""The online algorithm of "Caching with Time Windows and Delays", in its own vocabulary."""

@@ -1,0 +1,1 @@
+"""Carries the controller's commands out in real time."""

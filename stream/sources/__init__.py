@@ -1,0 +1,1 @@
+"""Where requests come from: files, sockets, the HTTP gateway and NATS."""

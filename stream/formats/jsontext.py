@@ -1,0 +1,72 @@
+"""One JSON text to one record."""
+
+import json
+from typing import Any
+
+import orjson
+
+from ..model import MAX_NESTING, shown
+from .records import Unreadable
+
+TOO_DEEP = Unreadable(f"the record is nested deeper than the limit of {MAX_NESTING}")
+CONTAINERS = frozenset((list, dict))
+_BOM = b"\xef\xbb\xbf"
+_UNROUNDED = (str, type(None))
+
+
+def load_record(text: bytes) -> dict[str, Any] | Unreadable:
+    """Decode a JSON object. A number in `key` or `series` keeps its spelling: 1.10 is not 1.1."""
+    try:
+        record = orjson.loads(text)
+    except orjson.JSONDecodeError as error:
+        return _explain(text, error)
+    if type(record) is not dict:
+        return TOO_DEEP if too_deep(record) else Unreadable(f"expected a JSON object, not {shown(record)}")
+    if not CONTAINERS.isdisjoint(map(type, record.values())) and too_deep(record):
+        return TOO_DEEP
+    get = record.get
+    if type(get("key")) not in _UNROUNDED or type(get("series")) not in _UNROUNDED:
+        for name in ("key", "series"):
+            if lost_spelling(get(name), text):
+                record[name] = spelled(text)[name]
+    if type(id_ := get("id")) is float and abs(id_) >= 2**63 and spelled(text)["id"].lstrip("-").isdigit():
+        return Unreadable("id must be text or a number that fits 64 bits")
+    return record
+
+
+def lost_spelling(value: object, text: bytes) -> bool:
+    """Whether `str(value)` may differ from the number that stood in `text`."""
+    return type(value) is float or (type(value) is int and value == 0 and b"-0" in text)
+
+
+def spelled(text: bytes) -> dict[str, Any]:
+    """A record that `load_record` took, with every number left as its text."""
+    record: dict[str, Any] = _SPELLING.decode(text.decode().lstrip("\ufeff"))
+    return record
+
+
+_SPELLING = json.JSONDecoder(parse_float=str, parse_int=str)
+
+
+def too_deep(value: object) -> bool:
+    level = [value] if type(value) in CONTAINERS else []
+    for _ in range(MAX_NESTING):
+        if not level:
+            return False
+        inside: Any = (item.values() if isinstance(item, dict) else item for item in level)
+        level = [item for items in inside for item in items if type(item) in CONTAINERS]
+    return bool(level)
+
+
+def _explain(text: bytes, error: orjson.JSONDecodeError) -> dict[str, Any] | Unreadable:
+    if text.startswith(_BOM) and not text.startswith(_BOM, 3):  # also where files were joined end to end
+        return load_record(text[3:])
+    if "depth" in error.msg or "recursion" in error.msg:
+        return TOO_DEEP
+    try:
+        text.decode()
+    except UnicodeDecodeError as bad:
+        return Unreadable(f"not valid UTF-8: byte 0x{text[bad.start]:02x} at column {bad.start + 1}")
+    if text.lstrip().startswith(b"[" * (MAX_NESTING + 1)):
+        return TOO_DEEP
+    return Unreadable(f"not valid JSON: {error.msg} at column {error.pos + 1}")

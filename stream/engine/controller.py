@@ -13,6 +13,7 @@ from ..model import MAX_WINDOWS, Capacity, Command, Request, RequestError, TooLa
 from ..policies import make_policy
 from ..policies.protocol import Policy
 from .ledger import Summary
+from .moments import agreed
 
 
 class Controller:
@@ -58,6 +59,11 @@ class Controller:
         """The number of requests not yet answered."""
         summary = self.summary
         return summary.requests - summary.served - summary.dropped - summary.failed
+
+    @property
+    def largest(self) -> int:
+        """The capacity less what is pinned: the most room that a key can get."""
+        return self._unpinned
 
     def __contains__(self, key: str) -> bool:
         return key in self._resident
@@ -135,8 +141,8 @@ class Controller:
         return out
 
     def run(self, requests: Iterable[Request]) -> Iterator[Command]:
-        """Submit every request and finish."""
-        for request in requests:
+        """Replay a trace that is in order of time: submit every request, and finish."""
+        for request in agreed(requests):
             yield from self.submit(request)
         yield from self.finish()
 
@@ -146,7 +152,10 @@ class Controller:
         """`key` turns out to be resident. It is kept while there is room, and serves whoever waits."""
         out: list[Command] = []
         if key not in self._resident:
-            entry = self._resident[key] = Request(key, size=size, weight=weight)
+            entry = Request(key, size=size, weight=weight)
+            if self._room(entry) > self._unpinned:
+                return [Command(self._now, "evict", key)]
+            self._resident[key] = entry
             self._free -= self._room(entry)
             self._spare[key] = None
             self._answer_all(key, "serve", out)
@@ -159,14 +168,13 @@ class Controller:
         old = self._resident.get(key)
         if old is None:
             return out
-        new = self._resident[key] = Request(key, size=size, weight=old.weight if weight is None else weight)
+        new = Request(key, size=size, weight=old.weight if weight is None else weight)
         growth = self._room(new) - self._room(old)
-        self._free -= growth
         if (growth if key in self._pinned else self._room(new)) > self._unpinned:
-            self._resident[key] = old
-            self._free += growth
             self.forget(key)
             return [Command(self._now, "evict", key)]
+        self._resident[key] = new
+        self._free -= growth
         if key in self._pinned:
             self._unpinned -= growth
         self._plan.resize(key, new.size, new.weight)

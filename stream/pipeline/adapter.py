@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Protocol
 
-from ..model import DuecacheError
+from ..model import DuecacheError, UsageError
 
 
 class AdapterError(DuecacheError):
@@ -75,6 +75,9 @@ class Stored:
 class Adapter(Protocol):
     """Subclass this and write `load` and `evict`. Every other method has a default, as will any new one."""
 
+    instant: bool = False
+    """True if calls take no time and there is nothing for a reader to open, so nothing need be held."""
+
     async def load(self, load: Load) -> Stored | None:
         """Make the key resident, replacing any copy, and return only when it can be read."""
         raise NotImplementedError
@@ -105,3 +108,16 @@ class Adapter(Protocol):
     async def verify(self, key: str) -> bool:
         """Whether a key that was loaded is still there, whole. Asked before a hit is served."""
         return True
+
+
+def with_defaults(adapter: Adapter) -> Adapter:
+    """Complete an object that has the methods it needs but is no subclass of Adapter."""
+    if Adapter in type(adapter).__mro__:
+        return adapter
+    if isinstance(adapter, type) or not (hasattr(adapter, "load") and hasattr(adapter, "evict")):
+        raise UsageError(f"an adapter is an object with load and evict methods, not {adapter!r}")
+    complete: Adapter = type("Completed", (Adapter,), {})()
+    for name in vars(Adapter):
+        if not name.startswith("_") and hasattr(adapter, name):
+            setattr(complete, name, getattr(adapter, name))
+    return complete

@@ -1,0 +1,100 @@
+"""duecache serve."""
+
+import logging
+from contextlib import AsyncExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import anyio
+import typer
+
+from ..adapters import open_adapter
+from ..stream.address import Address
+from ..stream.engine.ledger import Summary
+from ..stream.pipeline.pipeline import Pipeline
+from ..stream.pipeline.settings import Settings
+from ..stream.pipeline.tasks import task_group
+from ..stream.sources.files import ReadOptions
+from ..stream.sources.sockets import listen
+from .access import Sockets, with_sockets
+from .flags import Config
+from .live import AdapterUrl, Metrics, Origin, allow_open_files, live_log, stop_signal, with_settings
+from .options import Commands, Json
+from .output import is_stdout, print_summary
+from .reading import with_reading
+
+logger = logging.getLogger("duecache")
+
+DEFAULT_ADDRESS = Address("127.0.0.1", 7070)
+
+Follow = Annotated[
+    str | None, typer.Option("--follow", metavar="FILE", help="Take requests from a growing file, or from -.")
+]
+FollowState = Annotated[
+    Path | None, typer.Option("--follow-state", metavar="FILE", help="Where to keep the place in that file.")
+]
+
+
+@with_reading
+@with_sockets
+@with_settings
+def serve(
+    settings: Settings,
+    sockets: Sockets,
+    reading: ReadOptions,
+    adapter: AdapterUrl = "memory://",
+    origin: Origin = None,
+    follow: Follow = None,
+    follow_state: FollowState = None,
+    metrics: Metrics = None,
+    commands: Commands = None,
+    as_json: Json = False,
+    config: Config = None,
+) -> None:
+    """Run the cache until SIGINT or SIGTERM. With no source named, listen on tcp://127.0.0.1:7070."""
+    settings = replace(
+        settings, default_within=reading.rules.default_within, weight_by=reading.rules.weight_by
+    )
+    addresses = sockets.addresses or ([] if follow else [DEFAULT_ADDRESS])
+    metrics_address = None if metrics is None else Address.from_host_port(metrics)
+    back_end = open_adapter(adapter, origin)
+    allow_open_files()
+
+    async def run() -> Summary:
+        async with AsyncExitStack() as stack:
+            stop = await stack.enter_async_context(stop_signal())
+            log = await stack.enter_async_context(live_log(commands, follow))
+            pipeline = Pipeline(settings, back_end, log=log)
+            if metrics_address is not None:  # First, so that probes are answered during a long start.
+                from ..metrics.server import serve_metrics
+
+                page = serve_metrics(metrics_address, lambda: {None: pipeline.stats}, lambda: pipeline.ready)
+                logger.info("metrics on http://%s/", (await stack.enter_async_context(page)).host_port)
+            await stack.enter_async_context(pipeline)
+            for address in await stack.enter_async_context(listen(pipeline, addresses, sockets.access)):
+                logger.info("listening on %s", address)
+            async with task_group() as tasks:
+                if follow is not None:
+                    tasks.start_soon(
+                        _follow, pipeline, follow, reading, follow_state, None if addresses else stop
+                    )
+                await stop.wait()
+                tasks.cancel_scope.cancel()
+            logger.info("stopping")
+            await pipeline.stop()
+        return pipeline.stats.summary
+
+    print_summary(anyio.run(run), as_json, stderr=is_stdout(commands))
+
+
+async def _follow(
+    pipeline: Pipeline, path: str, reading: ReadOptions, state: Path | None, stop: anyio.Event | None
+) -> None:
+    """When standard input ends and nothing else can send, the clock runs on to the last answer."""
+    from ..stream.sources.follow import follow
+
+    await follow(pipeline, path, reading, state)
+    if stop is not None:
+        await pipeline.until_answered()
+        stop.set()

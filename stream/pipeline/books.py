@@ -1,0 +1,89 @@
+"""The record of what really happened: answers, costs and the command log."""
+
+from collections.abc import Callable
+from math import inf
+from typing import Any, Literal
+
+from ..model import DuecacheError
+from .adapter import Stored
+from .slots import Slot, Ticket
+from .stats import Stats
+
+Log = Callable[[dict[str, Any]], None]
+
+
+class Books:
+    def __init__(self, stats: Stats, log: Log | None) -> None:
+        self.stats = stats
+        self._log = log
+        self._seq = 0
+
+    def taken(self, ticket: Ticket) -> None:
+        stats = self.stats
+        stats.summary.requests += 1
+        stats.waiting += 1
+        if ticket.deadline < inf:
+            slack = ticket.deadline - ticket.time
+            stats.slack.observe(slack)
+            stats.urgent += not slack
+
+    def served(self, ticket: Ticket, stored: Stored | None, now: float) -> None:
+        stats = self.stats
+        stats.summary.served += 1
+        stats.wait.observe(now - ticket.time)
+        ticket.stored = stored
+        if ticket.time < ticket.deadline < now:
+            ticket.late = True
+            stats.summary.late += 1
+        self._answer(ticket, "serve", now)
+
+    def dropped(self, ticket: Ticket, now: float) -> None:
+        self.stats.summary.dropped += 1
+        self.stats.summary.penalty_cost += ticket.penalty or 0
+        self._answer(ticket, "drop", now)
+
+    def failed(self, ticket: Ticket, error: DuecacheError, now: float) -> None:
+        self.stats.summary.failed += 1
+        ticket.error = error
+        self._answer(ticket, "error", now)
+
+    def loaded(self, slot: Slot, now: float, *, adopted: bool = False) -> None:
+        stats = self.stats
+        stats.resident_objects += 1
+        stats.resident_bytes += slot.size
+        if not adopted:
+            stats.summary.loads += 1
+            stats.summary.load_cost += slot.weight
+            stats.loaded_bytes += slot.size
+        if self._log:
+            record = {"time": round(now, 6), "op": "load", "key": slot.key}
+            self._log({**record, "adopted": True} if adopted else record)
+
+    def evicted(self, slot: Slot, now: float) -> None:
+        stats = self.stats
+        stats.resident_objects -= 1
+        stats.resident_bytes -= slot.size
+        stats.summary.evictions += 1
+        stats.summary.eviction_cost += slot.weight
+        if self._log:
+            self._log({"time": round(now, 6), "op": "evict", "key": slot.key})
+
+    def _answer(self, ticket: Ticket, op: Literal["serve", "drop", "error"], now: float) -> None:
+        if ticket.op is not None:
+            raise RuntimeError(f"{ticket!r} was answered twice")
+        ticket.op = op
+        self.stats.waiting -= 1
+        if ticket.delay is not None:
+            self.stats.summary.delay_cost += ticket.delay.cost(now - ticket.time)
+        if self._log:
+            record = {"time": round(now, 6), "op": op, "key": ticket.key, "id": ticket.id, "seq": self._seq}
+            self._seq += 1
+            if ticket.late:
+                record["late"] = True
+            elif ticket.error is not None:
+                record["reason"] = str(ticket.error)
+            self._log(record)
+        # The policy may keep the ticket until its deadline, and must not keep its connection with it.
+        reply, ticket.reply = ticket.reply, None
+        if reply is not None:
+            reply(ticket)

@@ -1,0 +1,289 @@
+"""The live engine: the controller and the dispatcher behind one door, on a clock that is handed in.
+
+It does no I/O. The pipeline drives it with real time and a real adapter, the fault simulation with neither.
+Callbacks given to it (replies, `done`, `wake`) must not call back into it.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from math import inf
+
+from sortedcontainers import SortedList
+
+from ..engine.controller import Controller
+from ..model import Capacity, DuecacheError, Request, RequestError
+from ..policies import make_policy
+from .adapter import AdapterError, Stored
+from .books import Books, Log
+from .dispatcher import Dispatcher
+from .lead import Lead
+from .queues import Queues
+from .settings import DEFAULT_HEADROOM, DEFAULT_HOLD, Settings
+from .slots import RESIDENT, VERIFYING, Done, Job, Slot, Ticket
+from .stats import Stats
+
+_MAX_BACKLOG = 65_536
+STOPPING = "the cache is stopping"
+
+
+class Scheduler:
+    def __init__(
+        self,
+        settings: Settings,
+        clock: Callable[[], float],
+        wake: Callable[[], None],
+        *,
+        log: Log | None = None,
+        instant: bool = False,
+        verify: bool = True,
+    ) -> None:
+        """`wake` is called whenever `next_job` or `tick` may have something new to do."""
+        capacity = Capacity.parse(settings.capacity)
+        hold = (0.0 if instant else DEFAULT_HOLD) if settings.hold is None else settings.hold
+        headroom = (0.0 if instant else DEFAULT_HEADROOM) if settings.headroom is None else settings.headroom
+        self.budget = Capacity(capacity.limit - int(capacity.limit * headroom), capacity.in_bytes)
+        self.hold = hold
+        self.stats = Stats(settings.policy, capacity)
+        self.stopping = False
+        self._settings, self._clock, self._wake = settings, clock, wake
+        self._by_size = settings.weight_by == "size"
+        self._max_backlog = min(settings.max_windows, _MAX_BACKLOG)
+        self._plan = make_policy(settings.policy, self.budget, settings.seed, settings.rounding)
+        self._lru = make_policy("lru", capacity)
+        self._controller = Controller(self.budget, policy=self._plan, max_windows=settings.max_windows)
+        self._books = Books(self.stats, log)
+        self._lead = Lead(concurrency=settings.concurrency, tick=settings.tick, hold=hold, instant=instant)
+        self._queues = Queues(capacity.limit, settings.concurrency, in_order=instant)
+        self._dispatcher = Dispatcher(
+            self._controller, self._queues, self._books, self._lead, verify=verify, by_size=self._by_size
+        )
+        self._expiries: SortedList[tuple[float, str]] = SortedList()
+        self._expiry_of: dict[str, float] = {}
+        if settings.ttl is not None:
+            self._dispatcher.on_loaded = lambda slot: self._expire_at(slot.key, self._dispatcher.now)
+        self._listed = False
+
+    @property
+    def congested(self) -> bool:
+        """So many requests wait for the adapter that senders should pause."""
+        return self._dispatcher.backlog >= self._max_backlog
+
+    @property
+    def has_work(self) -> bool:
+        return self._queues.has_work
+
+    @property
+    def quiet(self) -> bool:
+        """Nobody waits and no call is in flight."""
+        queues = self._queues
+        return not (self.stats.waiting or queues.loads or queues.others or queues.has_work)
+
+    @property
+    def has_deadlines(self) -> bool:
+        """Somebody waits who will be answered without a further request."""
+        controller = self._controller
+        return bool(self._dispatcher.backlog or (controller.waiting and controller.next_due < inf))
+
+    def snapshot(self) -> Stats:
+        self.stats.plan = self._plan.report()
+        self.stats.lru_cost = self._lru.cost
+        self.stats.loading = len(self._queues.loads)
+        return self.stats
+
+    def submit(
+        self,
+        request: Request,
+        slack: float,
+        reply: Callable[[Ticket], None] | None = None,
+        *,
+        hold: float | None = None,
+        target: str | None = None,
+    ) -> Ticket:
+        """Take a request that arrives now and is due in `slack` seconds, whatever its own times say.
+
+        Either this raises RequestError, or `reply` is called exactly once, perhaps before this returns.
+        """
+        now, controller = self._admit(), self._controller
+        ticket = Ticket.issue(request, now, slack)
+        ticket.reply, ticket.hold, ticket.target = reply, self.hold if hold is None else hold, target
+        if self._dispatcher.sizes.known:
+            ticket.size, ticket.weight = self._true_size(request)
+        commands = controller.submit(ticket)
+        self._books.taken(ticket)
+        self._lru.arrive(ticket)
+        self._lru.moves.clear()
+        if controller.next_due <= now + self.stats.lead:
+            commands += controller.advance(now, lead=self.stats.lead)
+        if ticket.key not in controller and not any(command.request is ticket for command in commands):
+            self._lead.expect(ticket.key, ticket.deadline)
+        self._dispatcher.apply(commands)
+        self._wake()
+        return ticket
+
+    def release(self, ticket: Ticket) -> None:
+        """End a served request's hold."""
+        self._now()
+        self._dispatcher.release(ticket)
+        self._wake()
+
+    def invalidate(self, key: str, done: Done) -> None:
+        """No later request gets the present copy. `done` is told when that copy is gone."""
+        self._admit()
+        self.stats.invalidations += 1
+        slots = self._dispatcher.slots
+        if key not in slots:
+            slots[key] = Slot(key, 1, 0.0)
+        slots[key].purging += (done,)
+        self._discard(slots[key])
+        self._wake()
+
+    def pin(self, request: Request, done: Done, owner: object = None) -> None:
+        """Keep a key until each owner has unpinned it. Raises RequestError, or tells `done` when loaded."""
+        now, (size, weight) = self._admit(), self._true_size(request)
+        commands = self._controller.pin(request.key, size=size, weight=weight)
+        self._dispatcher.apply(commands)
+        slot = self._dispatcher.slots[request.key]
+        self.stats.pinned += not slot.pins
+        slot.pins |= {owner}
+        if slot.state in (RESIDENT, VERIFYING) and not slot.stale:
+            done(None)
+        else:
+            slot.pinning += (done,)
+            slot.deadline = min(slot.deadline, now)
+        self._dispatcher.settle(slot)
+        self._wake()
+
+    def unpin(self, key: str, owner: object = None) -> None:
+        self._now()
+        slot = self._dispatcher.slots.get(key)
+        if slot is not None and owner in slot.pins:
+            if len(slot.pins) > 1:
+                slot.pins -= {owner}
+                return
+            self._dispatcher.unpin(slot, RequestError("unpinned before it was loaded"))
+            self._dispatcher.settle(slot)
+            self._wake()
+
+    def tick(self, late_by: float = 0.0) -> float:
+        """Do what has come due. Returns how long nothing more can come due, unless `wake` is called."""
+        now, dispatcher, controller = self._now(), self._dispatcher, self._controller
+        dispatcher.timers.run(now)
+        while self._expiries and self._expiries[0][0] <= now:
+            key = self._expiries.pop(0)[1]
+            del self._expiry_of[key]
+            if (slot := dispatcher.slots.get(key)) and slot.stored is not None:
+                self._discard(slot)
+        self._lead.stalls.add(late_by)
+        places = self.stats.capacity.limit / (dispatcher.sizes.mean if self.budget.in_bytes else 1)
+        self.stats.lead, most = self._lead.seconds(now, self._queues.queued_loads, max(places, 1))
+        dispatcher.apply(controller.advance(now, lead=self.stats.lead))
+        self.stats.tick_duration.observe(self._clock() - now)
+        expiry: float = self._expiries[0][0] if self._expiries else inf
+        return min(controller.next_due - most, dispatcher.timers.due, expiry) - now
+
+    def next_job(self) -> Job | None:
+        self._now()
+        return self._dispatcher.next_job()
+
+    def reserve(self, job: Job, size: int, granted: Callable[[AdapterError | None], None]) -> bool:
+        self._now()
+        allowed = self._dispatcher.reserve(job, size, granted)
+        self._wake()
+        return allowed
+
+    def finished(self, job: Job, outcome: Stored | AdapterError | bool | None) -> None:
+        self._now()
+        self._dispatcher.finished(job, outcome)
+        self._wake()
+
+    def begin_listing(self) -> None:
+        self._dispatcher.touched = set()
+
+    def end_listing(self, found: Iterable[Stored] | None) -> None:
+        """Square what the back end listed (None: it could not) with what we believe.
+
+        A key that had a call in flight during the listing is left for the next one.
+        """
+        now, dispatcher = self._now(), self._dispatcher
+        touched, dispatcher.touched = dispatcher.touched or set(), None
+        if found is None or self.stopping:
+            return
+        listed = {stored.key: stored for stored in found}
+        for key, slot in list(dispatcher.slots.items()):
+            if key not in listed and key not in touched and slot.state is RESIDENT and not slot.stale:
+                self.stats.vanished += 1
+                self._discard(slot)
+        for stored in sorted(listed.values(), key=lambda stored: stored.loaded_at or 0):
+            if stored.key not in dispatcher.slots and stored.key not in touched:
+                self.stats.appeared += self._listed
+                self._adopt(stored, now)
+        self._listed = True
+        self._wake()
+
+    def stop(self) -> None:
+        """Take no more requests, and answer those that wait without waiting for their deadlines."""
+        self._now()
+        self.stopping = True
+        self._dispatcher.apply(self._controller.finish())
+        self._wake()
+
+    def abort(self, error: DuecacheError) -> None:
+        """Answer whoever still waits with `error`. No job may be in flight or start afterwards."""
+        self.stop()
+        self._dispatcher.abort(error)
+
+    def _now(self) -> float:
+        now = self._dispatcher.now = self._clock()
+        return now
+
+    def _admit(self) -> float:
+        if self.stopping:
+            raise RequestError(STOPPING)
+        return self._now()
+
+    def _true_size(self, request: Request) -> tuple[int, float]:
+        """A measured size overrules a declared one, and an undeclared one is taken to be the mean."""
+        sizes, slot = self._dispatcher.sizes, self._dispatcher.slots.get(request.key)
+        if slot is not None and slot.stored is not None and slot.stored.size is not None and not slot.stale:
+            size = slot.size
+        elif (size := sizes.known.get(request.key, 0)) == 0:
+            size = request.size if request.size > 1 else self._guess()
+        return size, size if self._by_size and request.weight == request.size else request.weight
+
+    def _guess(self) -> int:
+        size = round(self._dispatcher.sizes.mean)
+        return max(1, min(size, self._controller.largest)) if self.budget.in_bytes else size
+
+    def _discard(self, slot: Slot) -> None:
+        dispatcher = self._dispatcher
+        dispatcher.sizes.known.pop(slot.key, None)
+        for ticket in slot.holders:
+            if ticket.hold > self.hold:  # Fresh requests will be waiting behind it.
+                dispatcher.timers.add(dispatcher.now + self.hold, partial(dispatcher.release, ticket))
+        dispatcher.discard(slot)
+
+    def _adopt(self, stored: Stored, now: float) -> None:
+        dispatcher, size = self._dispatcher, max(stored.size or 1, 1)
+        slot = dispatcher.slots[stored.key] = Slot(stored.key, size, size if self._by_size else 1.0, stored)
+        if stored.size is not None:
+            dispatcher.sizes.measured(stored.key, size)
+        self._queues.take_room(slot, size if self.budget.in_bytes else 1)
+        self._books.loaded(slot, now, adopted=True)
+        loaded_at = now if stored.loaded_at is None else min(stored.loaded_at, now)
+        if self._settings.ttl is not None and self._expire_at(stored.key, loaded_at) <= now:
+            self._discard(slot)
+            return
+        self._lead.settled(stored.key)
+        self._queues.file(slot)
+        dispatcher.apply(self._controller.adopt(stored.key, size=size, weight=slot.weight))
+
+    def _expire_at(self, key: str, loaded_at: float) -> float:
+        slots = self._dispatcher.slots
+        if len(self._expiry_of) > 2 * len(slots) + 64:  # Most are for keys long evicted.
+            self._expiry_of = {key: when for key, when in self._expiry_of.items() if key in slots}
+            self._expiries = SortedList((when, key) for key, when in self._expiry_of.items())
+        if key in self._expiry_of:
+            self._expiries.remove((self._expiry_of[key], key))
+        when = self._expiry_of[key] = loaded_at + (self._settings.ttl or inf)
+        self._expiries.add((when, key))
+        return when

@@ -1,0 +1,71 @@
+"""A live pipeline's figures, in plain numbers: a metrics library's counters cost twenty times as much."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, field
+from functools import partial
+
+from ..engine.ledger import Summary
+from ..model import Capacity
+
+OPERATIONS = ("load", "evict", "verify")
+_WAITS = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 300.0)
+_CALLS = (0.0001, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0)
+
+
+class Histogram:
+    """`counts[i]` values were above the bound before and at most `bounds[i]`; the last count is the rest."""
+
+    __slots__ = ("bounds", "counts", "sum")
+
+    def __init__(self, bounds: tuple[float, ...]) -> None:
+        self.bounds = bounds
+        self.counts = [0] * (len(bounds) + 1)
+        self.sum = 0.0
+
+    def observe(self, value: float) -> None:
+        self.counts[bisect_left(self.bounds, value)] += 1
+        self.sum += value
+
+
+@dataclass(slots=True)
+class Stats:
+    policy: str
+    capacity: Capacity
+    summary: Summary = field(default_factory=Summary)
+    """What the adapter really did and senders were really told, which is not always what was planned."""
+
+    # Counters.
+    urgent: int = 0
+    """Requests that came with no slack."""
+    expired: int = 0
+    """Urgent requests whose deadline had already passed."""
+    loaded_bytes: int = 0
+    retries: int = 0
+    vanished: int = 0
+    appeared: int = 0
+    invalidations: int = 0
+    forced_evictions: int = 0
+    """Keys evicted against the plan, because a load could not wait for room."""
+    adapter_errors: dict[str, int] = field(default_factory=lambda: dict.fromkeys((*OPERATIONS, "list"), 0))
+    lru_cost: float = 0.0
+    """What an LRU cache of the same capacity, loading at once, would have paid for the same requests."""
+
+    # Gauges.
+    waiting: int = 0
+    resident_objects: int = 0
+    resident_bytes: int = 0
+    pinned: int = 0
+    loading: int = 0
+    connections: int = 0
+    lead: float = 0.0
+    plan: dict[str, float] = field(default_factory=dict)
+    """The policy's own report."""
+
+    wait: Histogram = field(default_factory=partial(Histogram, _WAITS))
+    """From arrival to being served."""
+    slack: Histogram = field(default_factory=partial(Histogram, (0.0, *_WAITS)))
+    """From arrival to the deadline, where there is one."""
+    tick_duration: Histogram = field(default_factory=partial(Histogram, _CALLS))
+    adapter_duration: dict[str, Histogram] = field(
+        default_factory=lambda: {op: Histogram(_CALLS) for op in OPERATIONS}
+    )

@@ -1,0 +1,23 @@
+"""Things to do later, on a clock that the caller keeps."""
+
+from collections.abc import Callable
+from heapq import heappop, heappush
+from itertools import count
+from math import inf
+
+
+class Timers:
+    def __init__(self) -> None:
+        self._heap: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = count()
+
+    @property
+    def due(self) -> float:
+        return self._heap[0][0] if self._heap else inf
+
+    def add(self, when: float, action: Callable[[], None]) -> None:
+        heappush(self._heap, (when, next(self._order), action))
+
+    def run(self, now: float) -> None:
+        while self._heap and self._heap[0][0] <= now:
+            heappop(self._heap)[2]()

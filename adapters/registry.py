@@ -1,0 +1,52 @@
+"""From a URL to its adapter."""
+
+from collections.abc import Callable
+from importlib import import_module
+
+from ..stream.formats.urls import redacted
+from ..stream.model import UsageError
+from ..stream.pipeline.adapter import Adapter
+
+_GROUP = "duecache.adapters"
+_BUILT_IN = {
+    "memory": ".memory",
+    "dir": ".directory",
+    "redis": ".redis",
+    "rediss": ".redis",
+    "pagecache": ".pagecache",
+    "varnish": ".varnish",
+}
+
+_Factory = Callable[[str, str | None], Adapter]
+
+
+def open_adapter(url: str, origin: str | None = None) -> Adapter:
+    """The adapter that `url` names, loading from `origin`. Nothing is touched until its `open` is awaited."""
+    scheme, mark, _ = url.partition("://")
+    if not mark:
+        raise UsageError(f"an adapter is a URL such as memory:// or dir:///path, not {redacted(url)!r}")
+    return _factory(scheme.lower())(url, origin)
+
+
+def _factory(scheme: str) -> _Factory:
+    factory: _Factory
+    if scheme in _BUILT_IN:
+        try:
+            factory = import_module(_BUILT_IN[scheme], __package__).from_url
+        except ModuleNotFoundError as error:
+            if error.name != "redis":
+                raise
+            raise UsageError(f"{scheme}:// needs an extra: pip install 'duecache[redis]'") from None
+        return factory
+
+    from importlib.metadata import entry_points  # Slow to import, and seldom needed.
+
+    installed = {entry.name.lower(): entry for entry in entry_points(group=_GROUP)}
+    if scheme not in installed:
+        known = ", ".join(f"{name}://" for name in sorted({*_BUILT_IN, *installed}))
+        raise UsageError(f"no adapter is installed for {redacted(scheme)!r}; there are {known}")
+    try:
+        factory = installed[scheme].load()
+    except (ImportError, AttributeError) as error:
+        raise UsageError(f"cannot load {installed[scheme].value} for {scheme}://: {error}") from error
+    return factory

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 import typer
 
+from ..stream.formats.options import DateOrder, DecimalMark, Format, TimeUnit, parse_columns
 from ..stream.formats.records import Rules
 from ..stream.model import Capacity
 from ..stream.sources.files import ReadOptions, Trace
@@ -16,16 +17,49 @@ from ..stream.sources.files import ReadOptions, Trace
 Result = TypeVar("Result")
 
 
-def _flag(help: str, metavar: str | None = None) -> Any:
-    return typer.Option(help=help, metavar=metavar, rich_help_panel="Reading requests")
+def _flag(text: str, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="Reading a file")
 
 
 def _reading_flags(
-    default_within: Annotated[float, _flag("The slack of a record that gives no deadline.", "SECONDS")] = 0.0,
+    format: Annotated[
+        Format,
+        _flag(
+            "jsonl, json, msgpack, csv, tsv, keys, access-log or oracle-general.", "--format", metavar="NAME"
+        ),
+    ] = "auto",
+    columns: Annotated[
+        str | None,
+        _flag("Which column is which field, by name or from 1: key=url,time=2.", metavar="FIELD=COLUMN,..."),
+    ] = None,
+    default_within: Annotated[
+        float, _flag("The slack of a record that gives no deadline.", metavar="SECONDS")
+    ] = 0.0,
     weight_by: Annotated[Literal["one", "size"], _flag("The weight of a record that gives none.")] = "one",
-    strict: Annotated[bool, _flag("Stop at the first bad record.")] = False,
+    time_unit: Annotated[
+        TimeUnit, _flag("What time and deadline count: s, ms, us, ns or excel (days).", metavar="UNIT")
+    ] = "auto",
+    date_order: Annotated[DateOrder, _flag("Whether 03/05/2024 has the day or the month first.")] = "auto",
+    decimal: Annotated[DecimalMark, _flag("The decimal mark, for numbers such as 1,234.")] = "auto",
+    encoding: Annotated[
+        str | None, _flag("The encoding of text that is not UTF-8, such as cp1252.", metavar="NAME")
+    ] = None,
+    reorder_window: Annotated[
+        float, _flag("Sort records that are up to this far out of order.", metavar="SECONDS")
+    ] = ReadOptions.reorder_window,
+    strict: Annotated[bool, _flag("Stop at the first bad record.", "--strict")] = False,
 ) -> ReadOptions:
-    return ReadOptions(Rules(default_within, weight_by), strict=strict)
+    return ReadOptions(
+        rules=Rules(default_within, weight_by),
+        format=format,
+        columns=parse_columns(columns or ""),
+        time_unit=time_unit,
+        strict=strict,
+        reorder_window=reorder_window,
+        encoding=encoding,
+        date_order=date_order,
+        decimal=decimal,
+    )
 
 
 def with_reading(command: Callable[..., Result]) -> Callable[..., Result]:
@@ -57,8 +91,21 @@ def open_trace(path: str, reading: ReadOptions, capacity: Capacity | None = None
 
 def report_counts(trace: Trace) -> None:
     """Say on standard error what was skipped or moved, once the trace has been read."""
-    if trace.rejected:
-        _note(f"{trace.rejected} bad records were skipped")
+    window = f"{trace.options.reorder_window:g} s"
+    for count, what in (
+        (trace.rejected, "bad records skipped"),
+        (trace.ignored, "log entries left out, as they are not a GET or HEAD that succeeded"),
+        (trace.reordered, "records put back in order of time"),
+        (
+            trace.too_late,
+            f"records over {window} out of order (--reorder-window), taken as arriving when read",
+        ),
+        (trace.expired, "deadlines already past at arrival, taken as now"),
+    ):
+        if count:
+            _note(f"{what}: {count}")
+    if trace.cut_off:
+        _note("the input ends too early, so these results cover only a part of it")
 
 
 def _note(text: str) -> None:

@@ -1,6 +1,7 @@
 """One JSON text to one record."""
 
 import json
+from collections.abc import Iterable
 from typing import Any
 
 import orjson
@@ -12,6 +13,7 @@ TOO_DEEP = Unreadable(f"the record is nested deeper than the limit of {MAX_NESTI
 CONTAINERS = frozenset((list, dict))
 _BOM = b"\xef\xbb\xbf"
 _UNROUNDED = (str, type(None))
+_SPELLING = json.JSONDecoder(parse_float=str, parse_int=str)
 
 
 def load_record(text: bytes) -> dict[str, Any] | Unreadable:
@@ -26,26 +28,22 @@ def load_record(text: bytes) -> dict[str, Any] | Unreadable:
         return TOO_DEEP
     get = record.get
     if type(get("key")) not in _UNROUNDED or type(get("series")) not in _UNROUNDED:
-        for name in ("key", "series"):
-            if lost_spelling(get(name), text):
-                record[name] = spelled(text)[name]
-    if type(id_ := get("id")) is float and abs(id_) >= 2**63 and spelled(text)["id"].lstrip("-").isdigit():
+        respell(record, text, ("key", "series"))
+    if type(id_ := get("id")) is float and abs(id_) >= 2**63 and _spelled(text)["id"].lstrip("-").isdigit():
         return Unreadable("id must be text or a number that fits 64 bits")
     return record
 
 
-def lost_spelling(value: object, text: bytes) -> bool:
-    """Whether `str(value)` may differ from the number that stood in `text`."""
-    return type(value) is float or (type(value) is int and value == 0 and b"-0" in text)
+def respell(record: dict[str, Any], text: bytes, names: Iterable[str]) -> None:
+    """Put back, as text, those of the named numbers whose spelling in `text` decoding may have lost."""
+    for name in names:
+        value = record.get(name)
+        if type(value) is float or (type(value) is int and value == 0 and b"-0" in text):
+            record[name] = _spelled(text)[name]
 
 
-def spelled(text: bytes) -> dict[str, Any]:
-    """A record that `load_record` took, with every number left as its text."""
-    record: dict[str, Any] = _SPELLING.decode(text.decode().lstrip("\ufeff"))
-    return record
-
-
-_SPELLING = json.JSONDecoder(parse_float=str, parse_int=str)
+def _spelled(text: bytes) -> Any:
+    return _SPELLING.decode(text.decode().lstrip("\ufeff"))
 
 
 def too_deep(value: object) -> bool:

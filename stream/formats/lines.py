@@ -4,6 +4,9 @@ from ..model import MAX_RECORD_BYTES
 from .records import Unreadable
 
 TOO_LONG = Unreadable(f"the record is longer than the limit of {MAX_RECORD_BYTES} bytes")
+# Where no line end marks the next record, a refused one is skipped only if it is at most this long. A
+# greater length is more likely corrupt than true, and skipping it would swallow good records in silence.
+MAX_SKIP_BYTES = 16 * MAX_RECORD_BYTES
 
 
 class LineSplitter:

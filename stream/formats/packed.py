@@ -12,12 +12,9 @@ import msgpack
 
 from ..model import MAX_NESTING, MAX_RECORD_BYTES, shown
 from .jsontext import CONTAINERS, TOO_DEEP, too_deep
-from .lines import TOO_LONG
-from .records import Unreadable
+from .lines import MAX_SKIP_BYTES, TOO_LONG
+from .records import CUT_OFF, Unreadable
 
-# A refused record is skipped if it is at most this long. A greater length is more likely corrupt than
-# true, and skipping it would swallow good records in silence.
-MAX_SKIP_BYTES = 16 * MAX_RECORD_BYTES
 _WINDOW = 1 << 16
 _QUICK_ITEMS = 256  # The library allocates a list as soon as it sees the header.
 
@@ -81,7 +78,7 @@ class PackedDecoder:
     def close(self) -> list[dict[str, Any] | Unreadable]:
         cut_off = bool(self._buffer) and not self._refused and not self.broken
         self._buffer.clear()
-        return [Unreadable("the input is cut off in the middle of a record")] if cut_off else []
+        return [CUT_OFF] if cut_off else []
 
     @property
     def unfinished(self) -> bool:

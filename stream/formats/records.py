@@ -18,6 +18,7 @@ from ..model import (
     shown,
 )
 
+FIELDS = ("key", "time", "deadline", "within", "weight", "size", "penalty", "delay", "series", "index", "id")
 CONTROL_OPS = ("release", "invalidate", "pin", "unpin")
 
 
@@ -41,6 +42,17 @@ class Unreadable:
     """Stands in a stream of records for one that could not be decoded."""
 
     reason: str
+
+
+@dataclass
+class Lost(Unreadable):
+    """The input ends here, too early: it is cut off, or too damaged to find another record in."""
+
+
+CUT_OFF = Lost("the input is cut off in the middle of a record")
+
+# A record from a file, with its line or its number. None stands for a sound record that asks for no object.
+Row = tuple[int, dict[str, Any] | Unreadable | None]
 
 
 def to_request(record: Mapping[str, Any], rules: Rules, position: int, now: float | None = None) -> Request:

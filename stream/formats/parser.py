@@ -1,0 +1,174 @@
+"""Any file's bytes to rows: the first few bytes choose among text, msgpack and oracleGeneral."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from ..model import UsageError
+from .columns import Columns
+from .compression import compression_of
+from .encoding import byte_order_mark, unmarked_utf16
+from .options import ReadOptions
+from .oracle import OracleParser, looks_like_oracle
+from .packed import PackedDecoder
+from .records import Lost, Row, Unreadable
+from .spelling import Speller
+from .text import TextParser
+
+HEAD_BYTES = 192
+_PLAIN_TEXT = re.compile(rb"[\t -~]{7,}\r?\n|[\t\r\n -~]{24}")
+_PLAIN_MSGPACK = re.compile(
+    rb"(?:[\x81-\x8f]|\xde\0.|\xdf\0\0\0.)(?:[\xa2-\xbf]|[\xc4\xd9].)[ -~]{2}", re.DOTALL
+)
+_CONTROL = re.compile(rb"[\0-\x08\x0e-\x19\x1c-\x1f]")
+_OTHER_FILES = {
+    b"PK\3\4": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"PAR1\x15": "a Parquet file; export it as CSV or JSON Lines",
+    b"SQLite format 3": "an SQLite database; export it as CSV or JSON Lines",
+    b"\x04\x22\x4d\x18": "compressed with lz4; pipe it in through lz4cat",
+    b"%PDF-": "a PDF document",
+}
+
+
+class PackedParser:
+    unit = "record"
+
+    def __init__(self, options: ReadOptions, note: Callable[[str], None], live: bool) -> None:
+        self.line = 0  # records so far
+        self._decoder = PackedDecoder()
+        self._speller = Speller(options, Columns(options.columns), note, unit="record", live=live)
+
+    @property
+    def holding(self) -> bool:
+        return self._decoder.unfinished or self._decoder.broken or self._speller.holding
+
+    def feed(self, data: bytes) -> list[Row]:
+        records = self._decoder.feed(data)
+        if self._decoder.broken and records and isinstance(last := records[-1], Unreadable):
+            records[-1] = Lost(f"{last.reason}, and the next record cannot be found")
+        elif self._decoder.broken:
+            records.append(Lost("the next record cannot be found"))
+        return self._rows(records)
+
+    def settle(self) -> list[Row]:
+        return self._speller.settle()
+
+    def close(self) -> list[Row]:
+        return self._rows(self._decoder.close()) + self.settle()
+
+    def _rows(self, records: list[dict[str, Any] | Unreadable]) -> list[Row]:
+        self.line += len(records)
+        return self._speller.feed(list(enumerate(records, self.line - len(records) + 1)))
+
+
+class Parser:
+    """Takes bytes in pieces of any size, and gives the same rows however they are cut.
+
+    Raises UsageError if the input as a whole is unusable. `note` hears of each guess that could be wrong.
+    `live` is for a file that is still growing, and `header` for a table whose header was in an earlier file.
+    """
+
+    def __init__(
+        self,
+        options: ReadOptions,
+        note: Callable[[str], None],
+        *,
+        live: bool = False,
+        header: str | None = None,
+    ) -> None:
+        self._options, self._note, self._live, self._header = options, note, live, header
+        self._head = b""
+        self._inner: TextParser | PackedParser | OracleParser | None = None
+
+    @property
+    def unit(self) -> str:
+        """What a row's place counts."""
+        return self._inner.unit if self._inner else "line"
+
+    @property
+    def header(self) -> str | None:
+        return self._inner.header if isinstance(self._inner, TextParser) else self._header
+
+    @property
+    def holding(self) -> bool:
+        """Whether any of the input so far has yet to come out."""
+        return self._inner.holding if self._inner else bool(self._head)
+
+    @property
+    def line(self) -> int:
+        """The lines or records so far. Set it when carrying on from further along a file."""
+        return self._inner.line if self._inner else 0
+
+    @line.setter
+    def line(self, count: int) -> None:
+        if self._inner:
+            self._inner.line = count
+
+    def feed(self, data: bytes) -> list[Row]:
+        if self._inner:
+            return self._inner.feed(data)
+        head = self._head = self._head + data
+        is_plain = _PLAIN_TEXT.match(head.removeprefix(b"\xef\xbb\xbf")) or _is_plain_msgpack(head)
+        return self._begin() if is_plain or len(head) >= HEAD_BYTES else []
+
+    def settle(self) -> list[Row]:
+        """Decide what is undecided on the input so far, as no more is coming for now."""
+        rows = self._begin() if not self._inner and b"\n" in self._head else []
+        return rows + self._inner.settle() if self._inner else rows
+
+    def close(self) -> list[Row]:
+        rows = self._begin() if not self._inner and self._head else []
+        return rows + self._inner.close() if self._inner else rows
+
+    def _begin(self) -> list[Row]:
+        data, options = self._head, self._options
+        head = data[:HEAD_BYTES]
+        if self._live and (name := compression_of(head)):
+            raise UsageError(f"it is compressed with {name}, and cannot be followed")
+        mark = byte_order_mark(head)
+        kind: str = options.format
+        if kind == "auto":
+            kind = "text" if mark or options.encoding else _kind_of(head)
+        if kind == "msgpack":
+            self._inner = PackedParser(options, self._note, self._live)
+        elif kind == "oracle-general":
+            if options.columns:
+                raise UsageError("--columns does not apply to --format oracle-general")
+            self._inner = OracleParser()
+        else:
+            encoding = mark[1] if mark else options.encoding or unmarked_utf16(head) or "utf-8"
+            self._inner = TextParser(options, encoding, self._note, live=self._live, header=self._header)
+            data = data[len(mark[0]) :] if mark else data
+        self._head = b""
+        return self._inner.feed(data)
+
+
+def _is_plain_msgpack(head: bytes) -> bool:
+    """A whole first map, with names for keys."""
+    if not _PLAIN_MSGPACK.match(head):
+        return False
+    records = PackedDecoder().feed(head[:HEAD_BYTES])
+    return bool(records) and isinstance(records[0], dict) and all(map(str.isprintable, records[0]))
+
+
+def _kind_of(head: bytes) -> str:
+    for magic, what in _OTHER_FILES.items():
+        if head.startswith(magic):
+            raise UsageError(f"it is {what}")
+    if _PLAIN_TEXT.match(head):
+        return "text"
+    if _is_plain_msgpack(head):
+        return "msgpack"
+    if looks_like_oracle(head):
+        return "oracle-general"
+    if unmarked_utf16(head):
+        return "text"
+    is_binary = 25 * len(_CONTROL.findall(head)) > len(head) or b"\xa3key" in head
+    if head[0] >= 0x80 and (is_binary or (head[0] < 0xA0 and b"\n" not in head) or head[:2] == b"\xdb\x7f"):
+        return "msgpack"
+    if _PLAIN_MSGPACK.match(head) or b"\xa3key" in head:
+        return "msgpack"
+    if is_binary:
+        raise UsageError("it is not text, msgpack or an oracleGeneral trace; if it is, say so with --format")
+    return "text"

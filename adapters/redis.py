@@ -1,0 +1,229 @@
+"""redis://: each object is a plain string under its key, for any client to GET. Format 1:
+
+    PREFIX + KEY                           the origin's bytes, with no expiry
+    duecache:objects:NAMESPACE:PREFIX      a hash from each value's name to its record
+    duecache:owner:NAMESPACE:PREFIX        a hash of `format` and `term`
+
+A record is the value's SHA-1, the SHA-1 of its length and two ends, a flag, and JSON. The first proves that a
+value is still the one that we wrote, before it is deleted; the second is cheap enough to check on every hit.
+The flag is "w" if we wrote the value, and "b" if it is borrowed: another's, with exactly the origin's bytes.
+
+A term is the fence and the server's time at `open`, padded so that later terms sort higher. Every call is one
+script that first compares terms, so nothing can come between the check and the change.
+"""
+
+import hashlib
+import json
+import logging
+import re
+import time
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from redis import exceptions
+from redis.asyncio import Redis
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+
+from ..stream.formats.urls import redacted, split_url
+from ..stream.model import UsageError, shown
+from ..stream.pipeline.adapter import Adapter, AdapterError, FencedError, Load, Stored, UncacheableError
+from .origin import Origin, open_origin
+from .settings import needed_origin, options
+from .tasks import in_thread, to_the_end
+
+log = logging.getLogger(__name__)
+
+_FORMAT = b"1"
+_RESERVED = "duecache:"
+_MAX_VALUE_BYTES = 512 << 20
+_THREAD_BYTES = 1 << 20
+_JSON_START = 81
+_TIMEOUT = 10
+
+# Once a script has written, Redis lets it go on past maxmemory. So the HDEL lets a new owner take over a full
+# server, and SET is the first write of an ordinary load so that it is refused there.
+_SCRIPT = """
+local owner, objects, term, op = KEYS[1], KEYS[2], ARGV[1], ARGV[2]
+local current = redis.call('HGET', owner, 'term')
+if current ~= term then
+    if current and current > term then return 'fenced' end
+    redis.call('HDEL', owner, 'term')
+    redis.call('HSET', owner, 'format', '1', 'term', term)
+end
+
+local function ends(name)
+    if redis.call('TYPE', name).ok ~= 'string' then return nil end
+    local head, tail = redis.call('GETRANGE', name, 0, 1023), redis.call('GETRANGE', name, -1024, -1)
+    return redis.sha1hex(redis.call('STRLEN', name) .. head .. tail)
+end
+
+local function whole(name)
+    local record = redis.call('HGET', objects, name)
+    return record and ends(name) == record:sub(41, 80) and record
+end
+
+local function ours(name)
+    local record = whole(name)
+    if not record or record:sub(81, 81) ~= 'w' then return false end
+    return redis.sha1hex(redis.call('GET', name)) == record:sub(1, 40)
+end
+
+local name = KEYS[3]
+if op == 'verify' then
+    return whole(name) and 1 or 0
+elseif op == 'evict' then
+    if ours(name) then redis.call('UNLINK', name) end
+    redis.call('HDEL', objects, name)
+elseif op == 'load' then
+    local flag = 'w'
+    if redis.call('EXISTS', name) == 0 or ours(name) then
+        redis.call('SET', name, ARGV[3])
+    elseif ends(name) and redis.call('GET', name) == ARGV[3] then
+        flag = 'b'
+    else
+        return 'foreign'
+    end
+    redis.call('HSET', objects, name, ARGV[4] .. ends(name) .. flag .. ARGV[5])
+elseif op == 'sweep' then
+    local records = {}
+    for i = 3, #KEYS do
+        records[i - 2] = whole(KEYS[i]) or ''
+        if records[i - 2] == '' then redis.call('HDEL', objects, KEYS[i]) end
+    end
+    return records
+end
+return 'ok'
+"""
+
+
+def _joined(chunks: list[bytes]) -> tuple[bytes, str]:
+    value = b"".join(chunks)
+    return value, hashlib.sha1(value, usedforsecurity=False).hexdigest()
+
+
+def _check_size(size: int) -> None:
+    if size > _MAX_VALUE_BYTES:
+        raise UncacheableError(f"the object is over Redis's limit of {_MAX_VALUE_BYTES} bytes")
+
+
+class RedisAdapter(Adapter):
+    def __init__(self, url: str, origin: Origin, namespace: str, prefix: str) -> None:
+        self._name = f"Redis at {redacted(url)}"
+        self._origin = origin
+        self._prefix = prefix
+        self._owner = f"{_RESERVED}owner:{namespace}:{prefix}"
+        self._objects = f"{_RESERVED}objects:{namespace}:{prefix}"
+        self._term = b""
+        # One more try gets past a connection that died with a restart. The rest is the pipeline's job.
+        self._client: Any = Redis.from_url(
+            url,
+            retry=Retry(NoBackoff(), 1, (exceptions.ConnectionError,)),
+            socket_timeout=_TIMEOUT,
+            socket_connect_timeout=_TIMEOUT,
+            max_connections=2**31,
+        )
+        self._script = self._client.register_script(_SCRIPT)
+
+    async def open(self, fence: int | None = None) -> None:
+        try:
+            await self._take_over(fence)
+        except BaseException:
+            await to_the_end(self.close())
+            raise
+
+    async def _take_over(self, fence: int | None) -> None:
+        with self._errors():
+            try:
+                version, term = await self._client.hmget(self._owner, "format", "term")
+                seconds, microseconds = await self._client.time()
+            except (exceptions.AuthenticationError, exceptions.ResponseError) as error:
+                raise UsageError(f"{self._name} cannot be used: {error}") from None
+            if version not in (None, _FORMAT):
+                raise UsageError(f"{self._name} holds the format of a later duecache, in {self._owner}")
+            with suppress(exceptions.ResponseError):  # An ACL may forbid INFO.
+                memory = await self._client.info("memory")
+                if memory.get("maxmemory") and memory.get("maxmemory_policy") != "noeviction":
+                    log.warning("%s evicts by itself: set its maxmemory-policy to noeviction", self._name)
+        last_fence, last_time = map(int, (term or b"0.0").split(b"."))
+        now = max(seconds * 1_000_000 + microseconds, last_time + 1)
+        self._term = b"%020d.%020d" % (last_fence if fence is None else fence, now)
+        await self._run("open", [])
+
+    async def close(self) -> None:
+        await self._origin.close()
+        await self._client.aclose()
+
+    async def load(self, load: Load) -> Stored:
+        name = self._prefix + load.key
+        if name.startswith(_RESERVED):
+            raise AdapterError(f"Redis names that start with {_RESERVED} are reserved", retry=False)
+        await self.evict(load.key)  # A full Redis takes no SET until the old copy is gone.
+        chunks, size = [], 0
+        async with self._origin.fetch(load) as body:
+            async for chunk in body.chunks:
+                chunks.append(chunk)
+                _check_size(size := size + len(chunk))
+        value, digest = _joined(chunks) if size < _THREAD_BYTES else await in_thread(_joined, chunks)
+        chunks.clear()
+        details: dict[str, Any] = {"size": size, "loaded_at": time.time(), "headers": dict(body.headers)}
+        try:
+            outcome = await to_the_end(self._run("load", [name], value, digest, json.dumps(details)))
+        except BaseException:
+            with suppress(AdapterError):
+                await to_the_end(self.evict(load.key))
+            raise
+        if outcome == b"foreign":
+            reason = f"Redis already has {shown(name)}, which duecache did not write; try a ?prefix="
+            raise AdapterError(reason, retry=False)
+        return Stored(load.key, **details)
+
+    async def evict(self, key: str) -> None:
+        await self._run("evict", [self._prefix + key])
+
+    async def verify(self, key: str) -> bool:
+        return bool(await self._run("verify", [self._prefix + key]))
+
+    async def resident(self) -> AsyncIterator[Stored]:
+        seen: set[bytes] = set()  # HSCAN may repeat itself.
+        cursor = None
+        while cursor != 0:
+            with self._errors():
+                cursor, page = await self._client.hscan(self._objects, cursor or 0, count=200)
+            names = [name for name in page if name not in seen]
+            seen.update(names)
+            for name, record in zip(names, await self._run("sweep", names), strict=True):
+                if record:
+                    yield Stored(name.decode().removeprefix(self._prefix), **json.loads(record[_JSON_START:]))
+
+    async def _run(self, op: str, names: list[Any], *arguments: bytes | str) -> Any:
+        with self._errors():
+            outcome = await self._script([self._owner, self._objects, *names], [self._term, op, *arguments])
+        if outcome == b"fenced":
+            raise FencedError(f"a newer duecache has taken over {self._name} (see its key {self._owner})")
+        return outcome
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (exceptions.RedisError, OSError) as error:
+            raise AdapterError(f"{self._name}: {str(error).partition(' script: ')[0]}") from error
+
+
+def from_url(url: str, origin: str | None) -> Adapter:
+    settings = options(url, "namespace", "prefix", "ssl_ca_certs")
+    namespace, prefix = settings.get("namespace", "default"), settings.get("prefix", "")
+    parts = split_url(url)
+    if not parts.hostname or not re.fullmatch(r"/?[0-9]*", parts.path):
+        raise UsageError(f"{redacted(url)!r} is not of the form redis://host[:port][/database number]")
+    if not re.fullmatch(r"[\w.-]+", namespace):
+        raise UsageError(f"a namespace is made of letters, digits and . _ -, not {shown(namespace)}")
+    if prefix.startswith(_RESERVED):
+        raise UsageError(f"a prefix cannot start with {_RESERVED}, where the records are kept")
+    if "ssl_ca_certs" in settings and parts.scheme != "rediss":
+        raise UsageError("ssl_ca_certs needs rediss://")
+    query = "&".join(pair for pair in parts.query.split("&") if pair.startswith("ssl_ca_certs="))
+    address = parts._replace(query=query).geturl()
+    return RedisAdapter(address, open_origin(needed_origin("redis", origin)), namespace, prefix)

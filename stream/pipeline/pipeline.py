@@ -203,6 +203,8 @@ class Pipeline(Requester):
         except Exception as raised:  # An adapter's own fault costs that call and no more.
             error = AdapterError(f"{type(raised).__name__}: {raised}")
             error.__cause__ = raised
+        # It will be sent as UTF-8, and may quote a file name that is not.
+        error.args = (str(error).encode(errors="backslashreplace").decode(),)
         if error.retry:
             self._warn(f"{job.op} of {shown(slot.key)} failed: {error}")
         return error

@@ -183,7 +183,11 @@ class Scheduler:
 
     def next_job(self) -> Job | None:
         self._now()
-        return self._dispatcher.next_job()
+        due = self._dispatcher.timers.due
+        job = self._dispatcher.next_job()
+        if self._dispatcher.timers.due < due:  # A load that found no room will be tried again.
+            self._wake()
+        return job
 
     def reserve(self, job: Job, size: int, granted: Callable[[AdapterError | None], None]) -> bool:
         self._now()

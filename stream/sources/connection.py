@@ -12,6 +12,7 @@ from typing import Any
 
 import anyio
 from anyio.abc import ByteStream
+from anyio.streams.tls import TLSStream
 
 from ..formats.records import id_of
 from ..formats.wire import Decoder, Unreadable
@@ -23,6 +24,7 @@ GONE = (anyio.BrokenResourceError, anyio.ClosedResourceError, anyio.EndOfStream,
 
 _BATCH = 256  # Records taken before other connections get a turn.
 _WRITE_BYTES = 1 << 16
+_LULL = 0.25  # After this many seconds of silence, no more input is on its way.
 PATIENCE = 10.0  # Seconds allowed for a token, and for reading anything from a full buffer.
 
 
@@ -36,15 +38,18 @@ class Connection:
         self._unsent = bytearray()
         self._news = anyio.Event()
         self._reading = anyio.CancelScope()
+        self._tasks = anyio.create_task_group()
         self._greeted = False
-        self._input_ended = False
+        self._closing = False
+        self._input_ended = self._output_ended = False
         self._muted = False  # No further answer will be sent.
+        self._overfull = False
         self._last_write = 0.0
 
     async def run(self) -> None:
         """Converse until the client has sent all it will and has all its answers."""
-        async with anyio.create_task_group() as tasks:
-            tasks.start_soon(self._write)
+        async with self._tasks:
+            self._tasks.start_soon(self._write)
             if self._token is not None:
                 self._reading.deadline = anyio.current_time() + PATIENCE
             complete = False
@@ -53,30 +58,24 @@ class Connection:
             self._input_ended = True
             self._news.set()
             if not complete:
-                tasks.cancel_scope.deadline = self._last_chance()
                 await self._discard_input()
 
-    def stop_reading(self) -> None:
-        self._reading.cancel()
+    def wind_down(self) -> None:
+        """Answer what the client has already sent, and close."""
+        self._closing = True
+        self._reading.deadline = anyio.current_time() + _LULL
 
     async def refuse(self, reason: str) -> None:
         """Send one error in place of `run`."""
-        with anyio.move_on_after(0.25), suppress(*GONE):
+        with anyio.move_on_after(_LULL), suppress(*GONE):
             self._decoder.feed((await self._stream.receive())[:1])  # to learn its encoding
-        with anyio.move_on_after(1), suppress(*GONE):
-            await self._stream.send(self._decoder.encode({"op": "error", "id": None, "reason": reason}))
-            await self._end_output()
-            await self._discard_input()
-
-    def _last_chance(self) -> float:
-        """A client whose input broke off still gets the answers that it is owed, however long they take."""
-        owed = self._sender.pending and not self._muted
-        return float("inf") if owed else anyio.current_time() + PATIENCE
+        self._cut_off(None, reason)
+        await self.run()
 
     async def _read(self) -> bool:
         """True if the client ended its input, false if we did."""
         decoder, ended = self._decoder, False
-        while not (ended or decoder.broken):
+        while not (ended or decoder.broken or self._reading.cancel_called):
             try:
                 records = decoder.feed(await self._stream.receive())
             except anyio.EndOfStream:
@@ -86,9 +85,11 @@ class Connection:
             for start in range(0, len(records), _BATCH):
                 for record in records[start : start + _BATCH]:
                     self._sender.take(record)
+                if self._closing:
+                    self.wind_down()
                 await self._pipeline.keep_pace()
-                if len(self._unsent) > self._max_unsent and not await self._wait_for_reader():
-                    return False
+                while self._overfull:
+                    await anyio.sleep(0.01)
         return ended
 
     def _greet(self, records: list[dict[str, Any] | Unreadable]) -> bool:
@@ -112,26 +113,32 @@ class Connection:
                 self._queue({"op": "ok", "id": record_id})
         return True
 
-    async def _wait_for_reader(self) -> bool:
+    async def _watch_full_buffer(self) -> None:
         since = anyio.current_time()
         while len(self._unsent) > self._max_unsent:
             if anyio.current_time() > max(since, self._last_write) + PATIENCE:
                 self._cut_off(None, f"unsent answers are over the limit of {self._max_unsent} bytes")
-                return False
+                return
             await anyio.sleep(0.01)
-        return True
+        self._overfull = False
 
     def _cut_off(self, record_id: Any, reason: str) -> None:
         self._unsent += self._decoder.encode({"op": "error", "id": record_id, "reason": reason})
         self._muted = True
+        self._reading.cancel()
+        self._tasks.cancel_scope.deadline = anyio.current_time() + PATIENCE
 
     def _queue(self, message: Message) -> None:
+        unsent = self._unsent
         # A sender that asks for no answers need never read, so its errors must not fill the buffer.
-        if self._muted or (message["id"] is None and len(self._unsent) > self._max_unsent // 2):
+        if self._muted or (message["id"] is None and len(unsent) > self._max_unsent // 2):
             return
-        if not self._unsent:
+        if not unsent:
             self._news.set()
-        self._unsent += self._decoder.encode(message)
+        unsent += self._decoder.encode(message)
+        if len(unsent) > self._max_unsent and not self._overfull:
+            self._overfull = True
+            self._tasks.start_soon(self._watch_full_buffer)
 
     async def _write(self) -> None:
         unsent = self._unsent
@@ -145,20 +152,24 @@ class Connection:
                 else:
                     self._news = anyio.Event()
                     await self._news.wait()
-            await self._end_output()
+            if not isinstance(self._stream, TLSStream):  # TLS cannot close one direction.
+                await self._stream.send_eof()
         except GONE:
-            self._muted = True
+            pass
+        finally:
+            self._muted = self._output_ended = True
             unsent.clear()
-
-    async def _end_output(self) -> None:
-        with suppress(NotImplementedError):  # TLS cannot close one direction.
-            await self._stream.send_eof()
 
     async def _discard_input(self) -> None:
         """Closing with input unread would reset the connection, and could destroy our last answers."""
-        with anyio.move_on_after(PATIENCE), suppress(*GONE):
+        with anyio.CancelScope() as lingering, suppress(*GONE):
             while True:
-                await self._stream.receive()
+                with anyio.move_on_after(_LULL) as lull:
+                    await self._stream.receive()
+                if self._output_ended and lull.cancelled_caught:
+                    return
+                if self._output_ended:
+                    lingering.deadline = min(lingering.deadline, anyio.current_time() + PATIENCE)
 
 
 def _bytes(text: str) -> bytes:

@@ -23,7 +23,7 @@ logger = logging.getLogger("duecache")
 
 MAX_CONNECTIONS = 10_000
 MAX_UNSENT = 16 << 20
-_FLUSH_SECONDS = 2.0
+_FLUSH_SECONDS = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +53,7 @@ async def listen(
                 yield [address for address, _ in bound]
                 acceptors.cancel_scope.cancel()
             for connection in server.connections:
-                connection.stop_reading()
+                connection.wind_down()
             conversations.cancel_scope.deadline = anyio.current_time() + _FLUSH_SECONDS
 
 
@@ -121,6 +121,8 @@ class _Server:
                 await connection.refuse(f"over the limit of {access.max_connections} connections")
         except GONE as error:
             logger.debug("%s: %s", name, error)
+        except ExceptionGroup:
+            logger.exception("%s failed, and is closed", name)
         finally:
             self.connections -= {connection}
             stats.connections -= admitted

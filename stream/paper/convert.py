@@ -15,6 +15,8 @@ Neither depends on which pages are cached, so any page may be evicted at any tim
 Cost: O(classes + log) for each load or eviction, and at most one load for each request.
 
 Departures from the paper:
+- A page also leaves when the right-extension solver buys its tile. That star pays for it, so the bound
+  stands. Without this, heavy pages that nobody asks for any more crowd out the light ones.
 - The lightest page still counts as cached for the rest of its step; as printed, no page may qualify.
 - Unhit requests are paid for by paid pages only, and by as few as will do. As printed one old star can pay
   for any number of evictions, and the ratio grows with k. If they would serve nobody, none is evicted.

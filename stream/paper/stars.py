@@ -21,24 +21,25 @@ Departures from the paper:
 """
 
 from collections import OrderedDict, deque
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from math import inf
 from random import Random
 
+from .convert import Conversion
 from .cover import Cover
 from .page import Page
 
 
 class Stars:
-    def __init__(self, k: int, seed: int, rounding: type[Cover], starred: Callable[[Page], None]) -> None:
-        """`starred` is called with each page that has just got a star."""
+    def __init__(self, k: int, seed: int, rounding: type[Cover], cache: Conversion) -> None:
+        """`cache` is told of each star as it is written."""
         self.step = 0  # the caller counts it up
         # The second net's input depends on the first one's coins, so every cover has its own.
-        self.right = rounding(k, k, Random(f"right {seed}"), self._buy)
+        self.right = rounding(k, k, Random(f"right {seed}"), self._buy_right)
         self.first = rounding(k - 1, k, Random(f"first {seed}"), self._buy_first)
         self.second = rounding(k - 1, k, Random(f"second {seed}"), self._buy)
         self._k = k
-        self._starred = starred
+        self._cache = cache
 
         self._first_start = 0
         self._boundaries: deque[tuple[int, Page]] = deque()  # those after _first_start that matter
@@ -56,7 +57,7 @@ class Stars:
         if page.flagged:
             page.flagged = False
             page.star = step
-            self._starred(page)
+            self._cache.starred(page)
         if not (page.queued and page.unhit_from):
             page.queued = page.queued or step
             page.unhit_from = page.unhit_from or step
@@ -122,7 +123,12 @@ class Stars:
     def _buy(self, page: Page) -> None:
         page.star = self.step
         page.flagged = True
-        self._starred(page)
+        self._cache.starred(page)
+
+    def _buy_right(self, page: Page) -> None:
+        if page.cached:
+            self._cache.evict(page)
+        self._buy(page)
 
     def _buy_first(self, page: Page) -> None:
         page.unhit_from = 0

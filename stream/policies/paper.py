@@ -69,7 +69,7 @@ class Paper:
         self._pages: dict[str, Page] = {}
         self._sweep_at = _SWEEP_MARGIN
         self._cache = Conversion(k, self.moves)
-        self._stars = Stars(k, seed, _rounding(rounding), self._cache.starred)
+        self._stars = Stars(k, seed, _rounding(rounding), self._cache)
 
         self._lp = PenaltyLP(self._stars.right.fractional, self._open)
         self._tile_sums: dict[str, float] = {}  # of forgotten pages

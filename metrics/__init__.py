@@ -1,1 +1,8 @@
-"""The Prometheus collector and the status page."""
+"""The Prometheus collector and the status page.
+
+`PipelineCollector`, as docs/metrics.md describes it, is public. The modules below are not.
+"""
+
+from .collector import PipelineCollector
+
+__all__ = ["PipelineCollector"]

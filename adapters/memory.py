@@ -7,10 +7,13 @@ from ..stream.pipeline.adapter import Adapter, Load
 class MemoryAdapter(Adapter):
     """Keeps the set of resident keys. Its calls never wait and never fail."""
 
-    instant = True
-
     def __init__(self) -> None:
         self.keys: set[str] = set()
+
+    @property
+    def _bare_keys(self) -> set[str] | None:
+        """Lets the pipeline change the set itself, which is much faster. A subclass gets its calls."""
+        return self.keys if type(self) is MemoryAdapter else None
 
     async def load(self, load: Load) -> None:
         self.keys.add(load.key)

@@ -75,9 +75,6 @@ class Stored:
 class Adapter(Protocol):
     """Subclass this and write `load` and `evict`. Every other method has a default, as will any new one."""
 
-    instant: bool = False
-    """True if calls take no time and there is nothing for a reader to open, so nothing need be held."""
-
     async def load(self, load: Load) -> Stored | None:
         """Make the key resident, replacing any copy, and return only when it can be read."""
         raise NotImplementedError

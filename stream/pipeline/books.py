@@ -32,7 +32,7 @@ class Books:
         stats.summary.served += 1
         stats.wait.observe(now - ticket.time)
         ticket.stored = stored
-        if ticket.time < ticket.deadline < now:
+        if ticket.late or ticket.time < ticket.deadline < now:
             ticket.late = True
             stats.summary.late += 1
         self._answer(ticket, "serve", now)
@@ -78,7 +78,7 @@ class Books:
         if self._log:
             record = {"time": round(now, 6), "op": op, "key": ticket.key, "id": ticket.id, "seq": self._seq}
             self._seq += 1
-            if ticket.late:
+            if ticket.late and op == "serve":
                 record["late"] = True
             elif ticket.error is not None:
                 record["reason"] = str(ticket.error)

@@ -12,7 +12,7 @@ from random import Random
 from typing import cast
 
 from ..engine.controller import Controller
-from ..model import Command, DuecacheError, TooLargeError, shown
+from ..model import Command, DuecacheError, Request, TooLargeError, shown
 from .adapter import AdapterError, Stored, UncacheableError
 from .books import Books
 from .lead import Lead
@@ -24,6 +24,7 @@ from .timers import Timers
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 0.05, 2.0
 _GRACE = 0.5  # Even a request with no slack left gets this long for retries.
 _PAUSE_AFTER_FAILED_EVICTION = 1.0  # Else an outage of the back end would empty the plan.
+_BARE = Stored("")
 
 
 class _GiveWay(AdapterError):
@@ -40,6 +41,7 @@ class Dispatcher:
         self.sizes = Sizes()
         self.timers = Timers()
         self.on_loaded: Callable[[Slot], object] | None = None
+        self.bare_keys: set[str] | None = None  # the back end, if it can be changed without a call
         self.touched: set[str] | None = None  # keys changed since a listing began
         self._controller, self._queues, self._books, self._lead = controller, queues, books, lead
         self._in_bytes = controller.capacity.in_bytes
@@ -52,21 +54,13 @@ class Dispatcher:
         slots = self.slots
         for command in commands:
             op, key = command.op, command.key
-            ticket = cast(Ticket, command.request)
+            ticket = cast("Ticket", command.request)
             if op == "serve":
                 self._serve(slots[key], ticket)
             elif op == "evict":
-                slots[key].wanted = False
-                self.settle(slots[key])
+                self._evict(slots[key])
             elif op == "load":
-                self._lead.settled(key)
-                if (slot := slots.get(key)) is None:
-                    slots[key] = Slot(key, ticket.size, ticket.weight)
-                    continue
-                slot.wanted = True
-                if slot.state is ABSENT:
-                    slot.size, slot.weight = ticket.size, ticket.weight
-                self._queues.file(slot)
+                self._load(ticket)
             else:
                 self._lead.settled(key)
                 if op == "drop":
@@ -174,10 +168,44 @@ class Dispatcher:
             self._answer(slot, self._take_waiters(slot, len(slot.waiters)))
         self.settle(slot)
 
+    def _load(self, entry: Request) -> None:
+        key, queues = entry.key, self._queues
+        self._lead.settled(key)
+        room = entry.size if self._in_bytes else 1
+        if (slot := self.slots.get(key)) is not None:
+            slot.wanted = True
+            if slot.state is ABSENT:
+                slot.size, slot.weight = entry.size, entry.weight
+            queues.file(slot)
+        elif self.bare_keys is None or room > queues.free:
+            self.slots[key] = Slot(key, entry.size, entry.weight)
+        else:
+            self.bare_keys.add(key)
+            slot = self.slots[key] = queues.idle[key] = Slot(key, entry.size, entry.weight, _BARE)
+            queues.take_room(slot, room)
+            self._books.stats.adapter_duration["load"].counts[0] += 1
+            self._books.loaded(slot, self.now)
+            if self.on_loaded:
+                self.on_loaded(slot)
+
+    def _evict(self, slot: Slot) -> None:
+        if self.bare_keys is not None and self._queues.idle.pop(slot.key, None):
+            self.bare_keys.discard(slot.key)
+            del self.slots[slot.key]
+            self._queues.free += slot.room
+            self._books.stats.adapter_duration["evict"].counts[0] += 1
+            self._books.evicted(slot, self.now)
+        else:
+            slot.wanted = False
+            self.settle(slot)
+
     def _serve(self, slot: Slot, ticket: Ticket) -> None:
+        if not (self._verify or ticket.hold) and slot.key in self._queues.idle:
+            self._queues.idle.move_to_end(slot.key)
+            self._books.served(ticket, slot.stored, self.now)
+            return
         if slot.state is RESIDENT and not (self._verify or slot.stale or slot.failures):
             self._answer(slot, (ticket,))
-            self._queues.idle.pop(slot.key, None)
         else:
             due = ticket.deadline if ticket.delay is None else self.now
             ticket.give_up = max(due, self.now + _GRACE)

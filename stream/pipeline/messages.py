@@ -36,7 +36,8 @@ class Sender:
         self._rejected = 0
         self._held: OrderedDict[Any, tuple[float, Ticket]] = OrderedDict()
 
-    def take(self, record: Mapping[str, Any] | Unreadable) -> None:
+    def take(self, record: Mapping[str, Any] | Unreadable, arrived: float | None = None) -> None:
+        """`arrived` is the Unix time at which a queue took the record, if it has waited in one."""
         self._position += 1
         if isinstance(record, Unreadable):
             self._reject(None, record.reason)
@@ -48,14 +49,16 @@ class Sender:
                 self._control(record["op"], record, record_id)
                 return
             now = time.time()
-            request = to_request(record, self._rules, self._position, now)
+            arrived = now if arrived is None else min(arrived, now)
+            request = to_request(record, self._rules, self._position, arrived)
             slack = request.deadline - now
             if record_id is None:
                 request.id = self._position
             else:
                 self.pending += 1
-            self._scheduler.submit(request, max(slack, 0.0), None if record_id is None else self._answer)
-            if slack < 0 or (not slack and record.get("deadline") is not None):
+            reply = None if record_id is None else self._answer
+            self._scheduler.submit(request, max(slack, 0.0), reply, overdue=arrived < request.deadline < now)
+            if request.deadline < arrived or (not slack and record.get("deadline") is not None):
                 self._scheduler.stats.expired += 1
         except RequestError as error:
             self.pending = pending

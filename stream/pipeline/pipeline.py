@@ -50,7 +50,7 @@ class Pipeline(Requester):
             lambda: start + time.monotonic(),
             self._wake,
             log=log,
-            instant=adapter.instant,
+            bare_keys=getattr(adapter, "_bare_keys", None),
             verify=getattr(adapter.verify, "__func__", None) is not Adapter.verify,
         )
         self.rules = Rules(default_within=settings.default_within, weight_by=settings.weight_by)

@@ -14,7 +14,7 @@ from .slots import EVICTING, RESIDENT, Job, Slot
 
 
 class Queues:
-    def __init__(self, limit: int, concurrency: int, *, in_order: bool) -> None:
+    def __init__(self, limit: int, concurrency: int) -> None:
         self.free = limit
         self.leaving = 0  # room that queued and running evictions will free
         self.idle: OrderedDict[str, Slot] = OrderedDict()  # could go at once; least recently used first
@@ -22,7 +22,6 @@ class Queues:
         self.others = 0  # evictions and checks in flight
         self.blocked: list[Job] = []  # loads in flight that wait for more room
         self._concurrency = concurrency
-        self._in_order = in_order  # With instant loads, the plan's own order needs no spare room.
         self._by_deadline: list[tuple[float, int, Slot]] = []
         self._quick: deque[Slot] = deque()
         self._order = count()
@@ -43,9 +42,8 @@ class Queues:
         """Put a slot where its state says. Entries that this outdates are skipped when they come up."""
         work = slot.work()
         if work == "load":
-            deadline = 0.0 if self._in_order else slot.deadline
-            if not isinstance(slot.queued, tuple) or deadline < slot.queued[0]:
-                slot.queued = entry = (deadline, next(self._order), slot)
+            if not isinstance(slot.queued, tuple) or slot.deadline < slot.queued[0]:
+                slot.queued = entry = (slot.deadline, next(self._order), slot)
                 heappush(self._by_deadline, entry)
         elif work is None:
             slot.queued = None

@@ -84,9 +84,9 @@ class Requester(ABC):
         """Say that the origin's copy has changed. Returns when the cached copy is gone."""
         await self._call({"op": "invalidate", "key": check_key(key)})
 
-    async def pin(self, key: str, *, size: int | None = None) -> None:
-        """Keep `key` resident until `unpin`. Returns when it is loaded."""
-        await self._call({"op": "pin", **_checked(key, size=size)})
+    async def pin(self, key: str, *, size: int | None = None, series: str | None = None) -> None:
+        """Keep `key` resident until `unpin`. Returns when it is loaded. `series` picks the partition."""
+        await self._call({"op": "pin", **_checked(key, size=size, series=series)})
 
     async def unpin(self, key: str) -> None:
         await self._call({"op": "unpin", "key": check_key(key)})

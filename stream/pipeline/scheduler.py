@@ -34,10 +34,15 @@ class Scheduler:
         wake: Callable[[], None],
         *,
         log: Log | None = None,
-        instant: bool = False,
+        bare_keys: set[str] | None = None,
         verify: bool = True,
     ) -> None:
-        """`wake` is called whenever `next_job` or `tick` may have something new to do."""
+        """`wake` is called whenever `next_job` or `tick` may have something new to do.
+
+        `bare_keys` is the back end itself, if that is only a set of keys: then loads take no time, and
+        there is nothing for a reader to open.
+        """
+        instant = bare_keys is not None
         capacity = Capacity.parse(settings.capacity)
         hold = (0.0 if instant else DEFAULT_HOLD) if settings.hold is None else settings.hold
         headroom = (0.0 if instant else DEFAULT_HEADROOM) if settings.headroom is None else settings.headroom
@@ -53,10 +58,11 @@ class Scheduler:
         self._controller = Controller(self.budget, policy=self._plan, max_windows=settings.max_windows)
         self._books = Books(self.stats, log)
         self._lead = Lead(concurrency=settings.concurrency, tick=settings.tick, hold=hold, instant=instant)
-        self._queues = Queues(capacity.limit, settings.concurrency, in_order=instant)
+        self._queues = Queues(capacity.limit, settings.concurrency)
         self._dispatcher = Dispatcher(
             self._controller, self._queues, self._books, self._lead, verify=verify, by_size=self._by_size
         )
+        self._dispatcher.bare_keys = bare_keys
         self._expiries: SortedList[tuple[float, str]] = SortedList()
         self._expiry_of: dict[str, float] = {}
         if settings.ttl is not None:
@@ -84,6 +90,10 @@ class Scheduler:
         controller = self._controller
         return bool(self._dispatcher.backlog or (controller.waiting and controller.next_due < inf))
 
+    def holds(self, key: str) -> bool:
+        """Whether the key is resident, or on its way in or out."""
+        return key in self._dispatcher.slots
+
     def snapshot(self) -> Stats:
         self.stats.plan = self._plan.report()
         self.stats.lru_cost = self._lru.cost
@@ -98,25 +108,29 @@ class Scheduler:
         *,
         hold: float | None = None,
         target: str | None = None,
+        overdue: bool = False,
     ) -> Ticket:
         """Take a request that arrives now and is due in `slack` seconds, whatever its own times say.
 
         Either this raises RequestError, or `reply` is called exactly once, perhaps before this returns.
+        `overdue` says that its slack ran out in a queue of ours, which makes it late in any case.
         """
         now, controller = self._admit(), self._controller
         ticket = Ticket.issue(request, now, slack)
         ticket.reply, ticket.hold, ticket.target = reply, self.hold if hold is None else hold, target
+        ticket.late = overdue
         if self._dispatcher.sizes.known:
             ticket.size, ticket.weight = self._true_size(request)
         commands = controller.submit(ticket)
         self._books.taken(ticket)
         self._lru.arrive(ticket)
         self._lru.moves.clear()
-        if controller.next_due <= now + self.stats.lead:
-            commands += controller.advance(now, lead=self.stats.lead)
-        if ticket.key not in controller and not any(command.request is ticket for command in commands):
+        if self._plan.due <= now + (lead := self.stats.lead):
+            commands += controller.advance(now, lead=lead)
+        if commands:
+            self._dispatcher.apply(commands)
+        if slack > lead and ticket.op is None and not ticket.give_up:
             self._lead.expect(ticket.key, ticket.deadline)
-        self._dispatcher.apply(commands)
         self._wake()
         return ticket
 

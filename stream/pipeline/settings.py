@@ -23,9 +23,9 @@ class Settings:
     weight_by: Literal["one", "size"] = "one"
     tick: float = 0.01
     hold: float | None = None
-    """How long a served key is safe from eviction. None is 0.25, or 0 with an instant adapter."""
+    """How long a served key is safe from eviction. None is 0.25, or 0 with the memory adapter."""
     headroom: float | None = None
-    """The share of the capacity kept out of the plan. None is 0.05, or 0 with an instant adapter."""
+    """The share of the capacity kept out of the plan. None is 0.05, or 0 with the memory adapter."""
     concurrency: int = 32
     timeout: float = 30.0
     ttl: float | None = None

@@ -39,6 +39,8 @@ TRANSITIONS: dict[tuple[str, Operation], tuple[State, State, State]] = {
     ("resident", "evict"): (EVICTING, ABSENT, RESIDENT),
 }
 
+_NOBODY: frozenset[object] = frozenset()
+
 
 class Ticket(Request):
     """A live request, on the pipeline's clock, and in the end its answer."""
@@ -49,7 +51,7 @@ class Ticket(Request):
     hold: float
     target: str | None
     give_up: float
-    """No retry is made for this request that would start later."""
+    """No retry is made for this request that would start later. It is 0 until the load is ordered."""
 
     op: Literal["serve", "drop", "error"] | None
     late: bool
@@ -63,7 +65,7 @@ class Ticket(Request):
         self.weight, self.size, self.penalty = request.weight, request.size, request.penalty
         self.delay, self.series, self.index = request.delay, request.series, request.index
         self.op = self.stored = self.error = None
-        self.late = False
+        self.late, self.give_up = False, 0.0
         return self
 
 
@@ -89,7 +91,7 @@ class Slot:
         self.waiters: list[Ticket] = []
         self.deadline = inf  # the earliest of theirs
         self.holders: set[Ticket] = set()
-        self.pins: frozenset[object] = frozenset()  # who pinned it
+        self.pins: frozenset[object] = _NOBODY  # who pinned it
         self.pinning: tuple[Done, ...] = ()  # to tell when it is resident
         self.purging: tuple[Done, ...] = ()  # to tell when the stale copy is gone
 

@@ -169,7 +169,7 @@ async def test_a_clock_that_steps_moves_no_deadline(monkeypatch):
     assert not (await patient).late
 
 
-async def test_the_plan_is_followed_exactly_by_an_instant_adapter():
+async def test_the_plan_is_followed_exactly_by_the_memory_adapter():
     keys = [f"k{n * n % 37}" for n in range(500)]
     async with Pipeline(Settings(5, policy="lru"), MemoryAdapter()) as pipeline:
         for key in keys:

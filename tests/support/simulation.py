@@ -18,13 +18,28 @@ class World:
     """A clock, a disk and an origin. It checks the rules from the outside, after every event."""
 
     def __init__(
-        self, settings, rng, *, size_of=lambda key: 1, latency=lambda: 0.05, faults=0.0, verify=True
+        self,
+        settings,
+        rng,
+        *,
+        size_of=lambda key: 1,
+        latency=lambda: 0.05,
+        faults=0.0,
+        verify=True,
+        bare=False,
     ):
         self.now, self.rng, self.settings = 1000.0, rng, settings
         self.size_of, self.latency, self.faults, self.verify = size_of, latency, faults, verify
         self.events, self.order = [], itertools.count()
         self.log, self.tickets, self.answers = [], [], Counter()
-        self.scheduler = Scheduler(settings, lambda: self.now, self.stir, log=self.log.append, verify=verify)
+        self.scheduler = Scheduler(
+            settings,
+            lambda: self.now,
+            self.stir,
+            log=self.log.append,
+            verify=verify,
+            bare_keys=self if bare else None,
+        )
         self.capacity = self.scheduler.stats.capacity
         self.disk = {}  # key -> (bytes, the origin's version)
         self.partial = {}  # key -> bytes written so far
@@ -116,6 +131,20 @@ class World:
 
     # What the back end does.
 
+    def add(self, key):
+        """With `discard`, stands in for the memory adapter's set of keys."""
+        assert key not in self.disk and key not in self.busy
+        self.disk[key] = (1, self.version[key])
+        self.removed.discard(key)
+
+    def discard(self, key):
+        self.check_not_held(key)
+        self.disk.pop(key, None)
+
+    def check_not_held(self, key):
+        self.safe_until = {ticket: end for ticket, end in self.safe_until.items() if end > self.now + 1e-9}
+        assert all(ticket.key != key for ticket in self.safe_until), "evicts a held key"
+
     def fault(self):
         if self.rng.random() < self.faults:
             return AdapterError("injected", retry=self.rng.random() < 0.8)
@@ -166,8 +195,7 @@ class World:
             self.after(self.latency() if totals else 0, self.load_goes_on, job, totals, version)
 
     def evict_begins(self, job, key):
-        self.safe_until = {ticket: end for ticket, end in self.safe_until.items() if end > self.now + 1e-9}
-        assert all(ticket.key != key for ticket in self.safe_until), "evicts a held key"
+        self.check_not_held(key)
         self.after(self.latency() / 10, self.evict_ends, job, key)
 
     def evict_ends(self, job, key):
@@ -208,13 +236,15 @@ def simulate(seed):
         ttl=rng.choice([None, None, 0.5]),
         max_windows=rng.choice([5, 1000]),
     )
+    bare = rng.random() < 0.15
     world = World(
         settings,
         rng,
         size_of=sizes.get,
         latency=lambda: rng.choice([0, 0.01, 0.05, 0.05, 0.6]) * rng.random(),
         faults=rng.choice([0, 0.02, 0.3]),
-        verify=rng.random() < 0.7,
+        verify=rng.random() < 0.7 and not bare,
+        bare=bare,
     )
     world.chunked = rng.choice([0, 0.5])
     for key in rng.sample(keys, rng.choice([0, 1])):
@@ -224,6 +254,7 @@ def simulate(seed):
     world.listed([Stored(key, size=size) for key, (size, _) in world.disk.items()])
 
     others = [world.release, world.invalidate, world.pin, world.unpin, world.unpin, world.remove, world.list]
+    others = others[:-1] if bare else others  # A bare set is never listed.
     others = rng.sample(others, rng.randrange(len(others) + 1))
     pace, at = rng.choice([0.002, 0.03, 0.3]), 0.0
     for _ in range(rng.randrange(1, 120)):

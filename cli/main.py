@@ -1,5 +1,6 @@
 """The `duecache` command."""
 
+import gc
 import logging
 import sys
 from importlib.metadata import version
@@ -8,12 +9,15 @@ from typing import Annotated, Any
 import typer
 
 from ..stream.model import DuecacheError, UsageError
+from .compare import compare
+from .demo import demo
 from .flags import long_name
+from .offline import offline
 from .replay import replay
 from .serve import serve
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
-for _command in (replay, serve):
+for _command in (demo, compare, replay, offline, serve):
     app.command()(_command)
 
 
@@ -42,6 +46,10 @@ def main() -> None:
     handler.setFormatter(logging.Formatter("duecache: %(message)s"))
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
+
+    # Requests make many objects and no cycles. At the default threshold, collection takes a sixth of the time.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
     group: Any = typer.main.get_command(app)
     for command in group.commands.values():

@@ -90,6 +90,7 @@ class PageCacheAdapter(Adapter):
         self._known: dict[
             str, tuple[str, Stored]
         ] = {}  # By key: the path below the root, and what was there.
+        self._stuck: set[str] = set()
         self._walked = False
 
     async def open(self, fence: int | None = None) -> None:
@@ -120,7 +121,13 @@ class PageCacheAdapter(Adapter):
     async def evict(self, key: str) -> None:
         path = self._known[key][0] if key in self._known else key
         if not await in_thread(self._evict, path):
-            raise AdapterError(f"pages of {shown(path)} stay cached: it is mapped, in use or on a tmpfs")
+            # Fail once, to be counted and tried again. Failing for ever would lock readers out of the key.
+            reason = f"pages of {shown(path)} stay cached: it is mapped, in use or on a tmpfs"
+            if key not in self._stuck:
+                self._stuck.add(key)
+                raise AdapterError(reason)
+            log.warning("%s; they no longer count against the capacity", reason)
+        self._stuck.discard(key)
         self._known.pop(key, None)
 
     def _evict(self, path: str) -> bool:

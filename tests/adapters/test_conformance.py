@@ -160,10 +160,14 @@ class TestSloppy(AdapterConformance):
 """
 
 
-def test_the_suite_names_the_faults_of_a_sloppy_adapter(tmp_path):
-    (tmp_path / "test_sloppy.py").write_text(BROKEN)
+def run_suite(code, folder):
+    (folder / "test_mine.py").write_text(code)
     command = [sys.executable, "-m", "pytest", "-q", "--tb=line", "-p", "no:hypothesispytest"]
-    output = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True).stdout
+
+
+def test_the_suite_names_the_faults_of_a_sloppy_adapter(tmp_path):
+    output = run_suite(BROKEN, tmp_path)
     for fault in [
         "'a' does not have the origin's bytes",
         "verify confirms the absent 'a'",
@@ -173,3 +177,8 @@ def test_the_suite_names_the_faults_of_a_sloppy_adapter(tmp_path):
     ]:
         assert fault in output
     assert "1 passed" in output
+
+
+def test_the_manuals_adapter_passes(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "adapters.md").read_text()
+    assert "10 passed" in run_suite(page.split("```python\n")[1].split("```")[0], tmp_path)

@@ -10,8 +10,8 @@ import pytest
 from duecache.adapters import open_origin
 from duecache.stream.pipeline.adapter import AdapterError, Load, UncacheableError
 
+from support.backends import self_signed
 from support.origin import Origin, Reply
-from support.servers import need
 
 pytestmark = pytest.mark.asyncio
 
@@ -133,19 +133,7 @@ async def test_credentials_reach_the_origin_and_no_error(web):
 
 
 async def test_https_needs_a_trusted_certificate(tmp_path):
-    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
-    command = [
-        need("openssl", "openssl"),
-        "req",
-        "-x509",
-        "-newkey",
-        "ed25519",
-        "-nodes",
-        "-subj",
-        "/CN=test",
-    ]
-    command += ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate]
-    subprocess.run(command, check=True, capture_output=True)
+    key, certificate = self_signed(tmp_path)
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     tls.load_cert_chain(certificate, key)
     code = """

@@ -57,15 +57,18 @@ async def test_a_changed_or_deleted_file_fails_verify(tmp_path):
         await adapter.evict("deleted")
 
 
-async def test_mapped_pages_are_not_reported_evicted(tmp_path):
+async def test_mapped_pages_are_reported_and_then_given_up(tmp_path, caplog):
     path = cold(tmp_path / "mapped", 100_000)
     async with opened("pagecache://", tmp_path.as_uri()) as adapter:
+        assert await listed(adapter) == {}
         await adapter.load(Load("mapped"))
         with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as mapping:
             mapping.read()
             with pytest.raises(AdapterError, match="stay cached"):
                 await adapter.evict("mapped")
-        await adapter.evict("mapped")
+            await adapter.evict("mapped")
+        assert "no longer count" in caplog.text
+        assert await listed(adapter) == {}
 
 
 async def test_a_file_that_mincore_would_lie_about_is_refused(tmp_path, monkeypatch):

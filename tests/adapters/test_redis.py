@@ -6,8 +6,9 @@ import pytest
 from duecache.stream.model import UsageError
 from duecache.stream.pipeline.adapter import AdapterError, FencedError, Load, Stored
 
-from support.backends import listed, opened, redis_server
+from support.backends import listed, opened, redis_server, self_signed
 from support.origin import Origin, Reply
+from support.servers import accepts, free_port, wait_until
 
 pytestmark = pytest.mark.asyncio
 
@@ -148,3 +149,15 @@ async def test_passwords_work_and_stay_out_of_errors(web):
     with pytest.raises(AdapterError) as dead:
         await opened(f"redis://:hunter2@127.0.0.1:{redis.port}", web.url).__aenter__()
     assert "hunter" not in f"{wrong.value} {dead.value}"
+
+
+async def test_tls_needs_a_trusted_certificate(web, tmp_path):
+    (key, certificate), port = self_signed(tmp_path), free_port()
+    tls = ["--tls-port", port, "--tls-cert-file", certificate, "--tls-key-file", key]
+    with redis_server(*tls, "--tls-auth-clients", "no") as redis:
+        wait_until(lambda: accepts(port), "Redis to listen for TLS")
+        async with opened(f"rediss://127.0.0.1:{port}?ssl_ca_certs={certificate}", web.url) as adapter:
+            await adapter.load(Load("a"))
+        assert redis.get("a") == b"a" * 5000
+        with pytest.raises(AdapterError, match="certificate verify failed"):
+            await opened(f"rediss://127.0.0.1:{port}", web.url).__aenter__()

@@ -28,6 +28,23 @@ async def listed(adapter):
     return {stored.key: stored async for stored in adapter.resident()}
 
 
+def self_signed(folder):
+    key, certificate = folder / "key.pem", folder / "certificate.pem"
+    command = [
+        need("openssl", "openssl"),
+        "req",
+        "-x509",
+        "-newkey",
+        "ed25519",
+        "-nodes",
+        "-subj",
+        "/CN=test",
+    ]
+    command += ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate]
+    subprocess.run(command, check=True, capture_output=True)
+    return key, certificate
+
+
 @contextmanager
 def redis_server(*arguments, port=None):
     """Yields a client. Its `port` and `url` say where the server is."""

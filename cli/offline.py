@@ -1,0 +1,120 @@
+"""duecache offline."""
+
+import ctypes
+import gc
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from math import inf
+from typing import Annotated, Literal, TypeVar
+
+import typer
+
+from ..stream.engine.moments import agreed
+from ..stream.model import Capacity, Request, UsageError
+from ..stream.sources.files import ReadOptions
+from .options import CapacityOption, Commands, File, Json
+from .output import is_stdout, number, open_log, print_json, print_summary, progress
+from .reading import open_trace, report_counts, with_reading
+
+Result = TypeVar("Result")
+
+
+@with_reading
+def offline(
+    file: File,
+    capacity: CapacityOption,
+    method: Annotated[
+        Literal["approx", "exact", "bound"],
+        typer.Option(
+            help="approx: a schedule within a constant factor of the best. exact: the best, for a small "
+            "trace. bound: a cost that no schedule can beat."
+        ),
+    ],
+    reading: ReadOptions,
+    commands: Commands = None,
+    as_json: Json = False,
+    time_limit: Annotated[
+        float, typer.Option(metavar="SECONDS", help="When bound settles for what it has, and exact gives up.")
+    ] = 60.0,
+) -> None:
+    """See what a cache that knew the whole trace in advance would pay."""
+    # Imported here because numpy comes with them, and no other command should wait for it.
+    from ..offline import approximate_schedule, optimal_schedule
+    from ..offline.comparison import timed_bound
+    from ..offline.exact import MOST_REQUESTS
+    from ..offline.extras import require
+
+    room = Capacity.parse(capacity)
+    check_seconds("--time-limit", time_limit)
+    if method == "bound":
+        if commands is not None:
+            raise UsageError("--method bound makes no schedule, so it has no --commands to write")
+        bound = timed_bound(read_whole(file, reading, room)[0], room, time_limit, progress("lower bound"))
+        if as_json:
+            print_json({"lower_bound": bound})
+        else:
+            print(f"lower bound   {number(bound)}")
+        return
+
+    require("scipy", "offline", f"--method {method}")
+    requests, rejected = read_whole(file, reading, room, MOST_REQUESTS + 1 if method == "exact" else None)
+    if method == "exact":
+        schedule = _solve(method, lambda _: optimal_schedule(requests, room, seconds=time_limit))
+    else:
+        schedule = _solve(method, lambda done: approximate_schedule(requests, room, progress=done))
+    schedule.summary.rejected = rejected
+    if commands is not None:
+        with open_log(commands, source=file) as log:
+            log.write_commands(schedule.commands)
+    print_summary(schedule.summary, as_json, stderr=is_stdout(commands))
+
+
+def _solve(method: str, work: Callable[[Callable[[float], None]], Result]) -> Result:
+    """Run `work` in a thread: while HiGHS runs, its caller can neither show progress nor take a signal."""
+    fractions: list[float | None] = [None]
+    try:
+        with _stdout_closed(), progress(method) as show:
+            future = ThreadPoolExecutor(1).submit(work, fractions.append)
+            while not wait([future], 0.2).done:
+                show(fractions[-1])
+    except KeyboardInterrupt:
+        os._exit(1)  # The solver cannot be told to stop, and an orderly exit would wait for it.
+    return future.result()
+
+
+@contextmanager
+def _stdout_closed() -> Iterator[None]:
+    """Some releases of HiGHS print a debugging line, which would land in the middle of the JSON."""
+    saved = os.dup(1)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def check_seconds(flag: str, seconds: float) -> None:
+    if not 0 < seconds < inf:
+        raise UsageError(f"{flag} must be a number of seconds above 0, not {seconds:g}")
+
+
+def read_whole(
+    file: str, reading: ReadOptions, capacity: Capacity, most: int | None = None
+) -> tuple[list[Request], int]:
+    """The file's requests, or the first `most`, and the number of records rejected."""
+    trace, requests = open_trace(file, reading, capacity), []
+    with progress("reading") as show:
+        for count, request in enumerate(agreed(trace), 1):
+            requests.append(request)
+            if count == most:
+                break
+            if not count % 4096:
+                show(trace.fraction())
+    report_counts(trace)
+    gc.freeze()  # They stay until the end. Without this, every full collection walks over all of them.
+    return requests, trace.rejected

@@ -1,0 +1,108 @@
+"""A lower bound on the cost of every schedule, by Lagrangian relaxation of the capacity.
+
+Charge rent for cache space in each gap between two instants, and lift the limit. Keys then no longer
+compete, and each takes its own cheapest stays (stays.py). A schedule that fits pays at most the rent of the
+whole capacity, so the keys' total less that rent is at most its cost, *whatever the prices*. The search
+only makes the bound tighter, and may stop at any time.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from math import ceil, log
+from time import monotonic
+
+import numpy as np
+
+from ..stream.model import Capacity, Request
+from .stays import Stays
+from .timeline import Floats, Timeline
+
+MOMENTUM = 0.8
+PATIENCE = 25
+"""Rounds without a gain of `GAIN`, after which the search returns to its best prices at half the step."""
+GAIN = 1e-4
+SMALLEST_STEP = 0.004
+MOST_ROUNDS = 3000
+ROUNDING = 1e-10
+"""The share of the sums that is given up, so that rounding errors cannot lift the bound."""
+
+
+def lower_bound(
+    requests: Sequence[Request],
+    capacity: int | str | Capacity,
+    *,
+    seconds: float = 60.0,
+    progress: Callable[[float], None] | None = None,
+) -> float:
+    """A total cost that no schedule for these requests can beat, even one that knows the future.
+
+    `requests` are in order of time. The search ends when the bound stops rising or after about `seconds`;
+    `progress` is given the best bound so far after every round.
+    """
+    give_up = monotonic() + seconds
+    line = Timeline(requests, Capacity.parse(capacity))
+    if not requests:
+        return 0.0
+    costs = np.append(line.weight, line.penalty[np.isfinite(line.penalty)])
+    whole = not line.delays.present.any() and not (costs % 1).any()
+    best = 0.0
+    for value in islice(_Market(line, Capacity.parse(capacity).limit).search(), MOST_ROUNDS):
+        best = max(best, float(ceil(value)) if whole else value)
+        if progress:
+            progress(best)
+        if monotonic() >= give_up:
+            break
+    return best
+
+
+class _Market:
+    """Prices for space, one for each period. A period is one gap, or all the gaps between two knots."""
+
+    def __init__(self, line: Timeline, limit: int) -> None:
+        self._stays, self._limit = Stays(line), float(limit)
+        knots = np.arange(len(line.times)) if self._stays.knots is None else self._stays.knots
+        self._opening, self._gaps = knots[:-1], np.diff(knots)
+        # Each gap's part of its period, by length in seconds.
+        self._share = np.diff(line.times) / np.repeat(np.diff(line.times[knots]), self._gaps)
+        # A price at which an average key pays its weight while the cache turns over once.
+        self._guess = float(line.weight.sum()) / len(line.times) / limit
+
+    def search(self) -> Iterator[float]:
+        """Bounds, most of them better than the one before."""
+        value, use = self._try(np.zeros(len(self._gaps)))
+        yield value
+        if not self._guess or (use <= 1).all():
+            return
+
+        # First one price for all time: bisect its logarithm until the cache is full on average.
+        flat, stride, turned, full = log(self._guess), 2.0, False, None
+        for _ in range(9):
+            value, use = self._try(np.full(len(self._gaps), np.exp(flat)))
+            yield value
+            was_full, full = full, bool(np.average(use, weights=self._gaps) > 1)
+            turned |= was_full not in (None, full)
+            stride /= 2 if turned else 1
+            flat += stride if full else -stride
+
+        # Then ascent with momentum, in the logarithms: prices rise where space is overused.
+        logs = best_logs = np.full(len(self._gaps), max(flat, log(self._guess) - 6))
+        drift, step, best, mark, stalled = np.zeros(len(logs)), 1.0, -np.inf, -np.inf, 0
+        while step > SMALLEST_STEP:
+            value, use = self._try(np.exp(logs))
+            yield value
+            if value > best:
+                best, best_logs = value, logs
+            mark, stalled = (value, 0) if value - GAIN * abs(value) > mark else (mark, stalled + 1)
+            if stalled < PATIENCE:
+                drift = MOMENTUM * drift + step * np.minimum(use - 1, 1)
+                logs = np.clip(logs + drift, flat - 8, flat + 60)
+            else:
+                logs, drift, step, stalled = best_logs, np.zeros(len(logs)), step / 2, 0
+
+    def _try(self, prices: Floats) -> tuple[float, Floats]:
+        """The bound at these prices per gap, and the part of the capacity in use in each period."""
+        rent = np.append(0.0, np.cumsum(np.repeat(prices * self._gaps, self._gaps) * self._share))
+        total, taken = self._stays.paths.cheapest(rent)
+        whole_cache = self._limit * float(rent[-1])
+        value = total - whole_cache - self._stays.refund - ROUNDING * (total + whole_cache)
+        return value, np.add.reduceat(taken * self._share, self._opening) / self._limit

@@ -1,0 +1,76 @@
+"""Many shortest paths at once, in a graph whose edges may rent cache space."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .timeline import Floats, Ints
+
+
+class Edges(NamedTuple):
+    """Each pays `cost`, and rents `size` of space from instant `since` to instant `until`."""
+
+    tail: Ints
+    head: Ints
+    cost: Floats
+    size: Floats
+    since: Ints
+    until: Ints
+
+
+class Paths:
+    """The cheapest paths from node 0 to each of `goals`. No two of them may share an edge.
+
+    Every edge leads to a higher `level`, so a whole level is relaxed in one array operation. Nodes that
+    no edge enters, other than node 0, are ignored.
+    """
+
+    def __init__(self, parts: list[Edges], level: Ints, goals: Ints) -> None:
+        heads = np.concatenate([part.head for part in parts])
+        nodes = np.flatnonzero(np.bincount(heads))
+        nodes = nodes[np.argsort(level[nodes], kind="stable")]
+        number = np.zeros(len(level), np.intp)
+        number[nodes] = np.arange(1, len(nodes) + 1)
+        order = np.argsort(number[heads], kind="stable")
+        edges = Edges(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
+        self._edges = edges = edges._replace(tail=number[edges.tail], head=number[edges.head])
+        self._goals = number[goals]
+        self._distance = np.zeros(len(nodes) + 1)
+        self._through = np.zeros(len(heads))  # the distance to each edge's head by way of that edge
+        first_edge = np.searchsorted(edges.head, np.arange(1, len(nodes) + 2))
+        self._levels = []
+        for low, high in pairwise([0, *(np.flatnonzero(np.diff(level[nodes])) + 1), len(nodes)]):
+            entering = slice(first_edge[low], first_edge[high])
+            groups = first_edge[low:high] - first_edge[low]
+            self._levels.append(
+                (edges.tail[entering], self._through[entering], groups, self._distance[low + 1 : high + 1])
+            )
+
+    def cheapest(self, rent: Floats) -> tuple[float, Floats]:
+        """The paths' total cost, and the space they take after each instant but the last.
+
+        `rent[t]` is the price of one unit of space from the first instant to instant t.
+        """
+        edges, distance, through = self._edges, self._distance, self._through
+        np.subtract(rent[edges.until], rent[edges.since], out=through)
+        through *= edges.size
+        through += edges.cost
+        for tails, costs, groups, distances in self._levels:
+            costs += distance[tails]
+            np.minimum.reduceat(costs, groups, out=distances)
+
+        tight = np.flatnonzero(through == distance[edges.head])
+        entered_by = np.zeros(len(distance), np.intp)
+        entered_by[edges.head[tight]] = tight
+        before = edges.tail[entered_by]
+        visited, nodes = [], self._goals
+        while len(nodes):
+            visited.append(nodes)
+            nodes = before[nodes]
+            nodes = nodes[nodes > 0]
+        used = entered_by[np.concatenate(visited)]
+        size = edges.size[used]
+        change = np.bincount(edges.since[used], size, len(rent))
+        change -= np.bincount(edges.until[used], size, len(rent))
+        return float(distance[self._goals].sum()), np.cumsum(change[:-1], dtype=float)

@@ -2,10 +2,12 @@
 
 import os
 import random
+import re
 import resource
 import signal
 import subprocess
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -178,3 +180,22 @@ def test_a_second_controller_is_locked_out(serve, web, tmp_path):
         second = subprocess.run([*command, "--follow", "-"], input="", capture_output=True, text=True)
     assert (second.returncode, second.stderr.count("\n")) == (2, 1)
     assert "locked" in second.stderr
+
+
+def test_a_stalled_origin_and_200_000_requests_leave_memory_bounded(serve, web):
+    def flood():
+        with suppress(OSError):
+            client.send(*({"key": str(number)} for number in range(200_000)))
+
+    gate = threading.Event()
+    web.objects = lambda key: Reply(b"late", gate=gate)
+    with serve("--timeout", 600, "--drain", 0, metrics=True) as client:
+        (sender := threading.Thread(target=flood)).start()
+        wait_until(lambda: client.metric("waiting_requests") >= 65_536, "the backlog to fill", timeout=120)
+        # Each scrape gives the server many turns in which to read on, if it were going to.
+        assert max(client.metric("requests_total") for _ in range(50)) < 100_000
+        peak = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{client.process.pid}/status").read_text())
+        assert int(peak[1]) < 300_000
+        client.process.kill()
+        sender.join()
+    gate.set()

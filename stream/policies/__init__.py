@@ -1,8 +1,11 @@
 """The policies, by name."""
 
 from ..model import Capacity, UsageError, shown
+from .fast import Fast
 from .gdsf import Gdsf
+from .guarded import Guarded
 from .lru import Lru
+from .paper import paper_policy
 from .protocol import Policy
 from .wait import Wait
 
@@ -14,9 +17,11 @@ def make_policy(name: str, capacity: Capacity, seed: int = 0, rounding: str = "q
     if rounding not in ROUNDINGS:
         raise UsageError(f"unknown rounding {shown(rounding)}: choose from {', '.join(ROUNDINGS)}")
     match name:
+        case "guarded":
+            return Guarded(Fast(capacity), paper_policy(capacity, seed, rounding))
+        case "fast":
+            return Fast(capacity)
         case "paper":
-            from .paper import paper_policy
-
             return paper_policy(capacity, seed, rounding)
         case "lru":
             return Lru(capacity)
@@ -24,6 +29,6 @@ def make_policy(name: str, capacity: Capacity, seed: int = 0, rounding: str = "q
             return Gdsf(capacity)
         case "lru-wait":
             return Wait(Lru(capacity))
-        case "gdsf-wait" | "fast" | "guarded":
+        case "gdsf-wait":
             return Wait(Gdsf(capacity))
     raise UsageError(f"unknown policy {shown(name)}: choose from {', '.join(POLICIES)}")

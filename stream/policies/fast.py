@@ -1,0 +1,176 @@
+"""The policy for ordinary traffic: load as late as pays, and evict what is expected to save the least.
+
+This file decides when to load and when to drop. ranking.py decides what to evict.
+"""
+
+from heapq import heappop, heappush
+from math import inf
+
+from ..model import Capacity, Delay, Request
+from .protocol import DROP, LOAD, Move
+from .queues import Entry
+from .ranking import Ranking
+
+_LOOK_PAST = 8  # How many heavy keys a batch of light ones looks past.
+_RATE_WINDOW = 1024  # The fewest ticks over which the request rate is measured, once there are so many.
+
+
+class Fast:
+    def __init__(self, capacity: Capacity) -> None:
+        self.moves: list[Move] = []
+        self.due = inf
+        self.cost = 0.0
+        self._ranking = Ranking(capacity, self.moves)
+        self._agenda: list[tuple[float, int, Entry]] = []  # a heap: when, the request's tick, its key
+        self._soft = 0  # requests in the entries' `soft`
+        self._now = -inf
+        self._marks: list[tuple[int, float]] = []  # ticks and their times
+
+    def arrive(self, request: Request) -> bool:
+        self._now = request.time
+        entry = self._ranking.touch(request)
+        if entry.held:
+            return True
+        if request.penalty is None and request.delay is None:
+            due = request.deadline
+        else:
+            due = self._take_soft(entry, request)
+        if request.penalty is None:
+            if entry.due is not None and entry.due <= due:
+                return False
+            entry.due = due
+        heappush(self._agenda, (due, entry.tick, entry))
+        if due < self.due:
+            self.due = due
+        return False
+
+    def step(self) -> None:
+        agenda = self._agenda
+        if not agenda:
+            return
+        due, tick, entry = heappop(agenda)
+        if self._now < due < inf:
+            self._now = due
+        if entry.due == due:
+            if entry is self._ranking.displaced:
+                self._batch(entry)
+            self._load(entry)
+        elif entry.soft is not None and tick in entry.soft:
+            self._load_or_drop(entry, entry.soft, tick)
+        self.due = agenda[0][0] if agenda else inf
+
+    def windows(self) -> int:
+        return max(len(self._agenda), self._soft)
+
+    def held(self) -> list[str]:
+        return [key for key, entry in self._ranking.entries.items() if entry.held]
+
+    def shed(self) -> str | None:
+        return self._ranking.evict() if self._ranking.held else None
+
+    def forget(self, key: str) -> None:
+        entry = self._ranking.entries.get(key)
+        if entry is not None and entry.held:
+            self._ranking.forget(entry)
+
+    def resize(self, key: str, size: int, weight: float) -> None:
+        entry = self._ranking.entries.get(key)
+        if entry is not None and entry.held:
+            self._ranking.resize(entry, size, weight)
+
+    def report(self) -> dict[str, float]:
+        return {}
+
+    def _load(self, entry: Entry) -> None:
+        self._ranking.admit(entry)
+        self.moves.append((LOAD, entry.key))
+        self.cost += entry.weight
+        entry.due = None
+        if entry.soft is not None:
+            for request in entry.soft.values():
+                if request.delay is not None:
+                    self.cost += request.delay.cost(self._now - request.time)
+            self._soft -= len(entry.soft)
+            entry.soft = None
+
+    def _batch(self, heavy: Entry) -> None:
+        """A key is back for the room that it has just given up. First pass light keys through that room.
+
+        Otherwise each of them could push it out again. They weigh no more than it does, so if this was
+        needless it has at most doubled the cost of one load.
+        """
+        agenda, budget = self._agenda, heavy.weight
+        skipped: list[tuple[float, int, Entry]] = []
+        while agenda and len(skipped) < _LOOK_PAST:
+            _, tick, entry = item = heappop(agenda)
+            if entry.due is None and not (entry.soft and tick in entry.soft):
+                continue
+            if (
+                entry.due is None
+                or entry.size > heavy.size
+                or not entry.weight < min(budget, heavy.weight / 4)
+            ):
+                skipped.append(item)
+            else:
+                budget -= entry.weight
+                self._load(entry)
+        for item in skipped:
+            heappush(agenda, item)
+
+    def _take_soft(self, entry: Entry, request: Request) -> float:
+        """Note a request that has a penalty or a delay, and say when to deal with it."""
+        if entry.soft is None:
+            entry.soft, entry.penalties = {}, 0.0
+        entry.soft[entry.tick] = request
+        entry.penalties += request.penalty or 0
+        self._soft += 1
+        if request.delay is None:
+            return request.deadline
+        most = entry.weight if request.penalty is None else min(entry.weight, request.penalty)
+        wait = min(self._patience(entry, request.delay, len(entry.soft)), request.delay.longest_wait(most))
+        return min(request.deadline, request.time + wait)
+
+    def _load_or_drop(self, entry: Entry, soft: dict[int, Request], tick: int) -> None:
+        """A request with a penalty is due. A load also spares the other waiters, and may earn hits."""
+        shortfall = entry.weight - entry.penalties
+        if entry.due is not None or shortfall <= 0 or self._ranking.surplus(entry) > shortfall:
+            self._load(entry)
+            return
+        request = soft.pop(tick)
+        self._soft -= 1
+        entry.penalties -= request.penalty or 0
+        self.cost += request.penalty or 0
+        if request.delay is not None:
+            self.cost += request.delay.cost(self._now - request.time)
+        self.moves.append((DROP, request))
+        if not soft:
+            entry.soft = None
+            self._ranking.remember(entry)
+
+    def _patience(self, entry: Entry, delay: Delay, waiters: int) -> float:
+        """For how many seconds waiting costs less than it gains.
+
+        A key that is not loaded yet gathers requests as if it were held, and takes no room. So waiting
+        gains the price of the room or the worth of those requests, whichever is less.
+        """
+        rate = self._rate(entry.tick)
+        rent = self._ranking.price * entry.size * rate
+        times, costs = delay.times, delay.costs
+        for end in range(1, len(times)):
+            slope = waiters * (costs[end] - costs[end - 1]) / (times[end] - times[end - 1])
+            if not slope:
+                continue
+            if slope >= rent or not entry.weight:
+                return times[end - 1]
+            worthwhile = entry.home.kind.age_at(slope / rate / entry.weight) / rate
+            if worthwhile < times[end] or end == len(times) - 1:
+                return max(worthwhile, times[end - 1])
+        return inf
+
+    def _rate(self, tick: int) -> float:
+        """Requests a second, of late; 0 if no time has passed."""
+        marks = self._marks
+        if not marks or tick - marks[-1][0] >= _RATE_WINDOW:
+            marks[:] = [*marks[-1:], (tick, self._now)]
+        then, time = marks[0]
+        return (tick - then) / (self._now - time) if self._now - time > 1e-9 else 0.0

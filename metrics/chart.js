@@ -24,6 +24,9 @@ function roundUp(value) {
   return power * [1, 1.2, 1.6, 2, 3, 4, 5, 6, 8, 10].find((step) => step * power >= value * (1 - 1e-9));
 }
 
+// Times are rounded to a millisecond, so anything more is a time in which no server ran.
+const adjoins = (earlier, later) => later.start - earlier.time < 0.01;
+
 // Points that follow each other with no gap, and all have a value.
 function stretches(points, read) {
   const found = [];
@@ -33,7 +36,7 @@ function stretches(points, read) {
       last = null;
       continue;
     }
-    if (last === null || point.start - last.time > 0.5) found.push([]);
+    if (last === null || !adjoins(last, point)) found.push([]);
     found.at(-1).push((last = point));
   }
   return found;
@@ -72,6 +75,7 @@ class Chart {
   draw(points, from, to, chosen, pointing) {
     const { card, spec } = this;
     const values = this.lines.flatMap((line) => points.map(line.read)).filter(Number.isFinite);
+    card.classList.toggle("empty", !values.length);
     const [low, high] = spec.range(Math.min(...values), Math.max(...values));
     const x = (time) => (WIDTH * Math.max(0, (time - from) / (to - from))).toFixed(1);
     const y = (value) => (HEIGHT * Math.min(1, (high - value) / (high - low))).toFixed(1);

@@ -7,7 +7,7 @@ the sample before, summed: a total of the counters themselves would jump.
 import secrets
 import socket
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable
 from itertools import islice
 
@@ -54,7 +54,7 @@ class History:
         self._epoch = time.time() - self._started  # A clock that steps must not fold the charts.
         self._cpu = time.process_time()
         self._counts: dict[int | None, dict[str, float]] = {}
-        self._totals: Counter[str] = Counter(dict.fromkeys(_COUNTED, 0))
+        self._totals: dict[str, float] = dict.fromkeys(_COUNTED, 0.0)
 
     def sample(self, partitions: Partitions) -> None:
         now, cpu = time.monotonic(), time.process_time()
@@ -74,7 +74,7 @@ class History:
         row = [*clocks, *(float(f"{value:.7g}") for value in added.values()), *map(float, levels)]
         self._samples.append(orjson.Fragment(orjson.dumps(row).decode()))
         self._taken += 1
-        self._totals.update(added)
+        self._totals = {name: total + added[name] for name, total in self._totals.items()}
         self._counts, self._sampled, self._cpu = counts, now, cpu
 
     def report(self, partitions: Partitions, ready: bool, cursor: str) -> bytes:

@@ -5,6 +5,7 @@ is stuck fails its liveness probe.
 """
 
 import logging
+import os
 from base64 import b64encode
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
@@ -14,6 +15,7 @@ from importlib.resources import files
 
 import anyio
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import Metric
 from prometheus_client.exposition import choose_encoder
@@ -25,7 +27,9 @@ from ..stream.pipeline.tasks import task_group
 from .families import Partitions, families
 from .history import INTERVAL, History
 
-logger = logging.getLogger("duecache")
+logger = logging.getLogger("duecache.metrics")
+# Whoever sends something that is not HTTP is told so. That is no fault of ours, and worth no traceback.
+logger.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
 
 _FRESH = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
@@ -36,13 +40,15 @@ async def serve_metrics(
 ) -> AsyncIterator[Address]:
     """Serve until the block ends. Yields the address bound; raises UsageError if it cannot be."""
     site = _Site(stats, ready)
-    runner = web.AppRunner(site.application(), access_log=None, shutdown_timeout=1)
+    runner = web.AppRunner(site.application(), logger=logger, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:
         try:
             await web.TCPSite(runner, address.host, address.port).start()
         except (OSError, UnicodeError) as error:
-            raise UsageError(f"cannot serve metrics on {address.host_port}: {error}") from None
+            code = getattr(error, "errno", None) or 0  # asyncio's own text repeats the address.
+            cause = os.strerror(code) if code > 0 else error
+            raise UsageError(f"cannot serve metrics on {address.host_port}: {cause}") from None
         async with task_group() as tasks:
             tasks.start_soon(site.keep_history)
             yield replace(address, port=runner.addresses[0][1])

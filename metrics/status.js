@@ -37,7 +37,7 @@ function duration(seconds) {
 // What is worked out from a point, or from totals.
 
 const rate = (name) => (point) => point[name] / point.seconds;
-const saving = (point) => 1 - point.cost / point.lruCost;
+const saving = (point) => (point.lruCost ? 1 - point.cost / point.lruCost : NaN);
 const onTime = (point) => (point.served - point.late) / (point.served + point.failed);
 const occupancy = (point) => point.used / point.capacity;
 const planRate = (name) => (point) => (point.onFast + point.onPaper ? rate(name)(point) : NaN);
@@ -68,7 +68,7 @@ const CARDS = {
     note: (_, report) => `${percent(saving(report.totals))} since the start`,
     lines: [{ label: "cost saved", tone: "green", read: saving }],
     format: percent,
-    range: (low, high) => (low < 0 ? [-1, 1].map((sign) => sign * Math.min(1, roundUp(Math.max(-low, high)))) : [0, roundUp(high) || 1]),
+    range: (low, high) => [Math.max(-1, Math.min(0, Math.floor(low * 10) / 10)), Math.max(0.1, Math.ceil(high * 10) / 10)],
   },
   ontime: {
     title: "Served on time",
@@ -82,12 +82,13 @@ const CARDS = {
     title: "Plan followed",
     figure: planFigure,
     note(point, report) {
+      if (!report.partitions.length) return "";
       if (!(point.onFast + point.onPaper)) return "Only guarded chooses between plans";
       return `${count(report.totals.switches)} ${report.totals.switches === 1 ? "switch" : "switches"}; shaded while on paper`;
     },
     lines: [
-      { label: "fast would pay", tone: "blue", read: planRate("fastCost") },
-      { label: "paper", tone: "violet", read: planRate("paperCost") },
+      { label: "fast's cost", tone: "blue", read: planRate("fastCost") },
+      { label: "paper's cost", tone: "violet", read: planRate("paperCost") },
     ],
     shade: (point) => point.onPaper > 0,
   },
@@ -103,7 +104,10 @@ const CARDS = {
   waiting: {
     title: "Waiting requests",
     figure: (point) => [count(point.waiting), ""],
-    note: (_, report) => `Loads start ${duration(Math.max(0, ...report.partitions.map((one) => one.lead)))} before a deadline`,
+    note(_, report) {
+      const leads = report.partitions.map((one) => one.lead);
+      return leads.length ? `Loads start ${duration(Math.max(...leads))} before a deadline` : "";
+    },
     lines: [
       { label: "waiting", tone: "amber", read: (point) => point.waiting },
       { label: "loads in flight", tone: "grey", read: (point) => point.loading, reference: true },
@@ -178,7 +182,7 @@ function pointsSince(from, step) {
   const groups = [];
   let last = null;
   for (const sample of samples.filter((one) => one.time > from)) {
-    const together = last && sample.start - last.time < 0.5 && Math.floor(sample.time / step) === Math.floor(last.time / step);
+    const together = last && adjoins(last, sample) && Math.floor(sample.time / step) === Math.floor(last.time / step);
     if (!together) groups.push([]);
     groups.at(-1).push((last = sample));
   }
@@ -264,6 +268,7 @@ function take(news) {
 async function poll() {
   try {
     const answer = await fetch(`status.json?after=${report?.cursor ?? ""}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
+    if (!answer.ok) throw new Error(answer.statusText);
     take(await answer.json());
     lost = false;
   } catch {

@@ -104,7 +104,7 @@ class Backlog:
             self._closer = None
         if self._sure and self._sure[0] is window:
             heappop(self._sure)
-            self._conversion.wait(self._page, self._sure[0] if self._sure else None)
+            self._stand_for_page(self._sure[0] if self._sure else None)
         if claim is None:
             return 0.0
         self.claims -= 1
@@ -125,7 +125,8 @@ class Backlog:
                 self._stop_doubting(window)
 
     def tile_closed(self) -> None:
-        """No open window counts towards the new tile."""
+        """A flagged page has had its star, and no open window counts towards the new tile."""
+        self.starred()
         self._early.clear()
         self._closer, self._total = None, 0.0
 
@@ -144,7 +145,11 @@ class Backlog:
     def _make_sure(self, window: Window) -> None:
         heappush(self._sure, window)
         if self._sure[0] is window:
-            self._conversion.wait(self._page, window)
+            self._stand_for_page(window)
+
+    def _stand_for_page(self, window: Window | None) -> None:
+        self._page.first = window
+        self._conversion.changed[self._page] = None
 
 
 def _delay_cost(request: Request, now: float) -> float:

@@ -53,11 +53,8 @@ class _Share:
 
 
 class Balanced(Cover):
-    kept: dict[Page, None]
-
     def __init__(self, limit: int, k: int, random: Random, buy: Callable[[Page], None]) -> None:
         super().__init__(limit, k, random, buy)
-        self.kept = {}
         self.copies = [0] * (k + 1)  # the slots of each one's pages
         self.shares: dict[Page, _Share] = {}
         self._all = (1 << (k + 1)) - 1
@@ -68,7 +65,7 @@ class Balanced(Cover):
         self._left_chosen: list[_Share] = []  # since the last `settle`
 
     def reset(self, page: Page) -> None:
-        self.fractional.reset(page)
+        self._fractional.reset({page: page.rank})
         share = self.shares.get(page)
         if share is not None and share.tier.rank != page.rank:
             self._release(share)
@@ -78,28 +75,27 @@ class Balanced(Cover):
         else:
             while share.holders != self._all:
                 self._add_unit(share)
-        self.kept[page] = None
+        self.kept[page] = page.rank
 
     def remove(self, page: Page) -> None:
-        self.fractional.remove(page)
+        self._fractional.remove(page)
         self.kept.pop(page, None)
         if page in self.shares:
             self._release(self.shares[page])
 
     def settle(self, excluded: Page | None = None) -> None:
-        self.fractional.enforce(excluded)
+        self._fractional.enforce(excluded)
         if self._over_limit(excluded):
             self._thin_out(excluded)
         left, self._left_chosen = self._left_chosen, []
         for share in left:
             page = share.page
             if page in self.kept and not self.shares.get(page, share).holders >> self._chosen & 1:
-                del self.kept[page]
-                self.cost += ldexp(1.0, share.tier.rank)
+                self.cost += ldexp(1.0, self.kept.pop(page))
                 self._buy(page)
 
-    def _rounded(self) -> Collection[Page]:
-        return self.shares.keys() | self.kept.keys()
+    def tracked(self) -> Collection[Page]:
+        return {*super().tracked(), *self.shares}
 
     def _over_limit(self, excluded: Page | None) -> bool:
         if not self._tiers:
@@ -116,7 +112,7 @@ class Balanced(Cover):
         lagging = []
         for page, share in list(self.shares.items()):
             if page is not excluded:
-                x, lacking = self.fractional.value(page), count - share.holders.bit_count()
+                x, lacking = self._fractional.value(page), count - share.holders.bit_count()
                 if x == 1.0 or lacking == count:
                     self._release(share)
                 elif (allowed := min(count, int(3 * count * x)) - lacking) > 0:

@@ -18,12 +18,11 @@ from .page import Page
 
 
 class Cover(ABC):
-    kept: Collection[Page]
-
     def __init__(self, limit: int, k: int, random: Random, buy: Callable[[Page], None]) -> None:
         self.limit = limit
-        self.fractional = Fractional(limit, k)
+        self.kept: dict[Page, int] = {}  # with the weight class of the tile
         self.cost = 0.0  # the rounded weight of the tiles bought
+        self._fractional = Fractional(limit, k)
         self._random = random
         self._buy = buy
 
@@ -39,14 +38,13 @@ class Cover(ABC):
     def settle(self, excluded: Page | None = None) -> None:
         """Restore the invariant, calling `buy` with the page of each tile bought."""
 
-    def tracked(self) -> Collection[Page]:
-        """Forget the pages that equal one never seen, and return the rest."""
-        fractional, rounded = self.fractional, self._rounded()
-        fractional.cohort_of = {
-            page: cohort for page, cohort in fractional.cohort_of.items() if cohort.scale or page in rounded
-        }
-        return fractional.cohort_of
+    def fractional(self) -> Fractional:
+        """The fractional solution, up to date."""
+        return self._fractional
 
-    def _rounded(self) -> Collection[Page]:
-        """The pages that the rounding has state for."""
-        return self.kept
+    def fractional_cost(self) -> float:
+        return self._fractional.cost
+
+    def tracked(self) -> Collection[Page]:
+        """The pages that differ from one never seen."""
+        return {*self._fractional.cohort_of, *self.kept}

@@ -21,7 +21,8 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from math import expm1, ldexp, log1p
 
-from .fractional import TOLERANCE, Fractional, time_to_gain
+from .cover import Cover
+from .fractional import TOLERANCE, time_to_gain
 from .page import Page, Window
 
 
@@ -61,7 +62,7 @@ class Ledger:
 
 
 class PenaltyLP:
-    def __init__(self, right: Fractional, windows: list[Window]) -> None:
+    def __init__(self, right: Cover, windows: list[Window]) -> None:
         """`windows` is the caller's list of the open ones."""
         self.refusals = 0
         self._right = right
@@ -69,7 +70,7 @@ class PenaltyLP:
 
     def refuses(self, excluded: Page, start: int, penalty: float) -> bool:
         """Whether to take the penalty of a request that began at `start` and ends now."""
-        right = self._right
+        right = self._right.fractional()
         k = right.limit
         if right.mass <= k - 1 or right.value(excluded) < 0.5 or right.count_below(0.5) != k:
             return False
@@ -89,7 +90,7 @@ class PenaltyLP:
 
     def _raise(self, masses: dict[Page, float], goal: float, budget: float) -> bool:
         """Add `goal` to the masses, or as much as the budget pays for. True if it pays for all."""
-        delta = self._right.delta
+        delta = self._right.fractional().delta
         levels: dict[int, float] = {}
         for page, mass in masses.items():
             levels[page.rank] = levels.get(page.rank, 0.0) + mass + delta

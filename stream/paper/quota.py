@@ -1,134 +1,138 @@
 """The `quota` rounding: one set of kept pages, steered by the fractional solution. No bound is proved.
 
 One offset u in [0, 1) is drawn at the start. The quota for a weight class and all heavier ones is the
-floor of u plus their fractional mass. While too many pages are kept, a tile is bought from the lightest
-class that is above its own quota, with probability in proportion to x + delta.
+floor of u plus their fractional mass. When too many pages are kept, the lightest class that is above its
+own quota is brought down to it: pages are drawn with probability in proportion to x + delta, and *doomed*.
+So are pages whose x reaches 1. A doomed page's tile is bought only when the limit calls for one, and not
+at all if the page is reset first.
 
-Invariant: that of every cover. The quotas add up to at most the limit, so some class is always above its own.
+Invariant: that of every cover. The quotas add up to at most the limit, so some class is above its own.
 
-Cost: O(1) to reset a kept page; O(classes + log k) for each tile bought. The draw is a race: every kept page
-has an alarm that rings after an exponential time, at a rate in proportion to x + delta, and the first to
-ring is bought. Within a class these rates keep their ratios as the variables grow, so the alarms stay
-valid in a heap. A reset lowers a page's rate and leaves its alarm alone; when that rings, it counts with
-probability new rate / old rate, which comes to the same. Rates span any range, so times are logarithms.
+Cost: O(1) for each reset, and amortised O(classes + log k) for each tile bought. A reset adds at most 1 to
+the mass, so the fractional solver hears of them only when they might have used up its slack.
 
 Departure from the paper: it cites a rounding with a constant loss, which is the one in balanced.py.
 """
 
+from bisect import bisect
+from collections import defaultdict
 from collections.abc import Callable
-from heapq import heapify, heappop, heappush
-from math import exp, floor, ldexp, log
+from itertools import accumulate
+from math import floor, ldexp
 from random import Random
 
 from .cover import Cover
-from .fractional import Band
+from .fractional import Band, Fractional
 from .page import Page
-
-_Alarm = tuple[float, Page, float, Band]  # when it rings, for whom, and the birth and band it was set for
-
-
-class _Race:
-    __slots__ = ("alarms", "now")
-
-    def __init__(self, now: float) -> None:
-        self.alarms: list[_Alarm] = []
-        self.now = now
 
 
 class Quota(Cover):
-    kept: dict[Page, _Alarm]
-
     def __init__(self, limit: int, k: int, random: Random, buy: Callable[[Page], None]) -> None:
         super().__init__(limit, k, random, buy)
-        self.kept = {}
-        self._uniform = random.random
         self._offset = random.random()
-        self._races: dict[int, _Race] = {}  # by rank
+        self._counts: defaultdict[int, int] = defaultdict(int)  # of kept pages, by rank
+        self._doomed: dict[Page, float] = {}  # with their weights
+        self._resets: dict[Page, int] = {}  # that the fractional solver has not heard of, with their ranks
+        self._slack = limit  # how many of those cannot take the mass over the limit
 
     def reset(self, page: Page) -> None:
-        cohort = self.fractional.reset(page)
-        band, alarm = cohort.band, self.kept.get(page)
-        if alarm is not None:
-            if alarm[3] is band:
+        self._resets[page] = rank = page.rank
+        kept = self.kept
+        if page in kept:
+            if page in self._doomed:
+                del self._doomed[page]
+            if kept[page] == rank:
                 return
-            self._withdraw(page)
-        if not band.kept:
-            self._races[band.rank] = _Race(band.clock - 50.0)
-        band.kept += 1
-        self._set_alarm(page, cohort.birth, band)
+            self._counts[kept[page]] -= 1
+        kept[page] = rank
+        self._counts[rank] += 1
 
     def remove(self, page: Page) -> None:
-        self.fractional.remove(page)
+        self.fractional().remove(page)
+        self._doomed.pop(page, None)
         if page in self.kept:
-            self._withdraw(page)
+            self._counts[self.kept.pop(page)] -= 1
 
     def settle(self, excluded: Page | None = None) -> None:
-        fractional, kept, limit = self.fractional, self.kept, self.limit
-        if fractional.mass > limit:
-            fractional.enforce(excluded)
-        if excluded in kept:
-            limit += 1
-        while len(kept) > limit:
-            band = self._band_over_quota(excluded)
-            page = self._draw(band, excluded)
-            del kept[page]
-            band.kept -= 1
-            self.cost += ldexp(1.0, band.rank)
+        if len(self._resets) > self._slack:
+            self._enforce(excluded)
+        kept, doomed = self.kept, self._doomed
+        over = len(kept) - self.limit - (excluded in kept)
+        spared = None
+        while over > 0:
+            if not doomed:
+                self._doom(excluded)
+            page, weight = doomed.popitem()
+            if page is excluded:
+                spared = page, weight
+                continue
+            over -= 1
+            self._counts[kept.pop(page)] -= 1
+            self.cost += weight
             self._buy(page)
+        if spared is not None:
+            doomed[spared[0]] = spared[1]
 
-    def _band_over_quota(self, excluded: Page | None) -> Band:
-        fractional = self.fractional
-        top, mass = fractional.top, self._offset + fractional.mass
-        own_band, own_mass = None, 0.0
-        if excluded is not None and excluded in self.kept:
-            own_band = self.kept[excluded][3]
-        if excluded is not None and (cohort := fractional.cohort_of.get(excluded)) is not None:
-            own_mass = top - cohort.scale * cohort.band.growth if cohort.scale else 0.0
-            mass -= own_mass
-            mass_band = cohort.band
-        else:
-            mass_band = None
+    def fractional(self) -> Fractional:
+        fractional = self._fractional
+        if self._resets:
+            fractional.reset(self._resets)
+            self._resets.clear()
+            self._slack = floor(self.limit - fractional.mass)
+        return fractional
+
+    def _enforce(self, excluded: Page | None) -> None:
+        fractional, kept = self.fractional(), self.kept
+        if self._slack < 0:
+            for page in fractional.enforce(excluded):
+                if page in kept:
+                    self._doomed[page] = ldexp(1.0, kept[page])
+            self._slack = floor(self.limit - fractional.mass)
+
+    def _doom(self, excluded: Page | None) -> None:
+        """Bring the lightest class that is above its quota down to it, leaving out the excluded page."""
+        fractional = self.fractional()
+        own_band, own_mass, own_rank = None, 0.0, None
+        if excluded is not None:
+            own_rank = self.kept.get(excluded)
+            if excluded in fractional.cohort_of:
+                own_band, own_mass = fractional.cohort_of[excluded].band, 1 - fractional.value(excluded)
+        mass = self._offset + fractional.mass - own_mass
         for band in fractional.bands:
-            heavier = mass - (band.count * top - band.level) + (own_mass if band is mass_band else 0.0)
-            kept = band.kept - (band is own_band)
-            if kept and kept > floor(mass) - floor(heavier):
-                return band
+            heavier = mass - (band.count * fractional.top - band.level) + own_mass * (band is own_band)
+            count = self._counts[band.rank] - (band.rank == own_rank)
+            surplus = count - max(0, floor(mass) - floor(heavier))
+            if surplus > 0 and self._draw(band, surplus, excluded):
+                return
             mass = heavier
         # Rounding error has pushed a quota over a whole number.
-        return next(band for band in fractional.bands if band.kept - (band is own_band))
+        page = min((page for page in self.kept if page is not excluded), key=self.kept.__getitem__)
+        self._doomed[page] = ldexp(1.0, self.kept[page])
 
-    def _draw(self, band: Band, excluded: Page | None) -> Page:
-        race, kept = self._races[band.rank], self.kept
-        passed_over = False
-        while True:
-            alarm = heappop(race.alarms)
-            time, page, birth, _ = alarm
-            if kept.get(page) is not alarm:
-                continue
-            race.now = time
-            if page is excluded:
-                passed_over = True
-                continue
-            reborn = self.fractional.cohort_of[page].birth
-            if reborn == birth or self._uniform() < exp(birth - reborn):
-                break
-            self._set_alarm(page, reborn, band)
-        if passed_over and excluded is not None:
-            self._set_alarm(excluded, self.fractional.cohort_of[excluded].birth, band)
-        return page
+    def _draw(self, band: Band, count: int, excluded: Page | None) -> bool:
+        """Doom `count` of the band's kept pages whose x is above 0. False if there is none.
 
-    def _set_alarm(self, page: Page, birth: float, band: Band) -> None:
-        """The rate is exp(-birth), so the alarm rings at exp(now) + exp(birth) * an exponential variate."""
-        race = self._races[band.rank]
-        ahead = race.now - birth  # Large only for a page that has been excluded from many draws.
-        time = birth + log(exp(ahead) - log(1.0 - self._uniform()) + 1e-300) if ahead < 50.0 else race.now
-        self.kept[page] = alarm = (time, page, birth, band)
-        heappush(race.alarms, alarm)
-
-    def _withdraw(self, page: Page) -> None:
-        band = self.kept.pop(page)[3]
-        band.kept -= 1
-        alarms = self._races[band.rank].alarms
-        if len(alarms) > 2 * band.kept:
-            alarms[:] = [alarm for alarm in alarms if self.kept.get(alarm[1]) is alarm]
-            heapify(alarms)
+        A cohort is drawn, and then one of its undrawn pages. That may since have been reset, and is skipped.
+        """
+        kept, doomed, uniform, weight = self.kept, self._doomed, self._random.random, ldexp(1.0, band.rank)
+        while cohorts := [cohort for cohort in band.cohorts if cohort.undrawn and cohort.members]:
+            ends = list(accumulate([cohort.scale * len(cohort.undrawn) for cohort in cohorts]))
+            total, last = ends[-1], len(ends) - 1
+            misses = 4 + last // 4  # allowed before the table is made anew
+            while misses:
+                cohort = cohorts[bisect(ends, uniform() * total, 0, last)]
+                undrawn = cohort.undrawn
+                if not undrawn:
+                    misses -= 1
+                    continue
+                at = floor(uniform() * len(undrawn))
+                page = undrawn[at]
+                undrawn[at] = undrawn[-1]
+                undrawn.pop()
+                if page in cohort.members and page in kept:
+                    doomed[page] = weight
+                    if page is not excluded:
+                        count -= 1
+                        if not count:
+                            return True
+        return bool(doomed)

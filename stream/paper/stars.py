@@ -32,7 +32,6 @@ from .page import Page
 
 class Stars:
     def __init__(self, k: int, seed: int, rounding: type[Cover], cache: Conversion) -> None:
-        """`cache` is told of each star as it is written."""
         self.step = 0  # the caller counts it up
         # The second net's input depends on the first one's coins, so every cover has its own.
         self.right = rounding(k, k, Random(f"right {seed}"), self._buy_right)
@@ -40,10 +39,11 @@ class Stars:
         self.second = rounding(k - 1, k, Random(f"second {seed}"), self._buy)
         self._k = k
         self._cache = cache
+        self._changed = cache.changed
 
         self._first_start = 0
         self._boundaries: deque[tuple[int, Page]] = deque()  # those after _first_start that matter
-        self._unhit: OrderedDict[Page, None] = OrderedDict()  # by the first net, in order of `unhit_from`
+        self._unhit: dict[Page, None] = {}  # by the first net, in order of `unhit_from`
         self._all_unhit_from: float = inf  # from this start on, k pages are unhit
 
         self._second_start = 0
@@ -57,7 +57,7 @@ class Stars:
         if page.flagged:
             page.flagged = False
             page.star = step
-            self._cache.starred(page)
+            self._changed[page] = None
         if not (page.queued and page.unhit_from):
             page.queued = page.queued or step
             page.unhit_from = page.unhit_from or step
@@ -123,7 +123,9 @@ class Stars:
     def _buy(self, page: Page) -> None:
         page.star = self.step
         page.flagged = True
-        self._cache.starred(page)
+        self._changed[page] = None
+        if page.backlog is not None:
+            page.backlog.starred()
 
     def _buy_right(self, page: Page) -> None:
         if page.cached:
@@ -132,9 +134,10 @@ class Stars:
 
     def _buy_first(self, page: Page) -> None:
         page.unhit_from = 0
-        self._unhit.pop(page, None)
-        if page in self._second_pages:
-            del self._second_pages[page]
-            self._second_queue.pop(page, None)
-            self.second.remove(page)
+        if page in self._unhit:
+            del self._unhit[page]
+            if page in self._second_pages:
+                del self._second_pages[page]
+                self._second_queue.pop(page, None)
+                self.second.remove(page)
         self._buy(page)

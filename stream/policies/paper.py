@@ -69,9 +69,10 @@ class Paper:
         self._pages: dict[str, Page] = {}
         self._sweep_at = _SWEEP_MARGIN
         self._cache = Conversion(k, self.moves)
+        self._changed = self._cache.changed
         self._stars = Stars(k, seed, _rounding(rounding), self._cache)
 
-        self._lp = PenaltyLP(self._stars.right.fractional, self._open)
+        self._lp = PenaltyLP(self._stars.right, self._open)
         self._tile_sums: dict[str, float] = {}  # of forgotten pages
         self._heaviest = 0.0
         self._rungs = 0  # open windows that are not the last of their request
@@ -90,13 +91,11 @@ class Paper:
             if deadline < self.due:
                 self.due = deadline
             if not page.cached and (page.first is None or window < page.first):
-                self._cache.wait(page, window)
+                page.first = window
+                self._changed[page] = None
         else:
             self._arrive_with_backlog(page, request)
-        if page.cached:
-            self._cache.touch(page)
-            return True
-        return False
+        return page.cached
 
     def step(self) -> None:
         windows, stars = self._open, self._stars
@@ -115,7 +114,8 @@ class Paper:
             stars.close_tile(page)
         stars.enforce(page, start)
         if start > page.ended:
-            self._cache.ended(page, start)
+            page.ended = start
+            self._changed[page] = None
         if page.first is window:
             self._cache.miss(page, start, stars.step, self._now)
             self.cost = self._cache.cost
@@ -124,10 +124,10 @@ class Paper:
         return len(self._open) - self._rungs
 
     def held(self) -> Iterable[str]:
-        return [page.key for page in self._cache.cached()]
+        return [key for key, page in self._pages.items() if page.cached]
 
     def shed(self) -> str | None:
-        page = next(self._cache.cached(), None)
+        page = self._cache.shelves.lightest()
         if page is None:
             return None
         self._cache.evict(page)
@@ -136,7 +136,8 @@ class Paper:
     def forget(self, key: str) -> None:
         page = self._pages.get(key)
         if page is not None and page.cached:
-            self._cache.unshelve(page)
+            self._cache.evict(page)
+            self.moves.pop()  # The caller knows.
 
     def resize(self, key: str, size: int, weight: float) -> None:
         page = self._pages.get(key)
@@ -146,7 +147,7 @@ class Paper:
     def report(self) -> dict[str, float]:
         covers = (self._stars.right, self._stars.first, self._stars.second)
         return {
-            "fractional_cost": sum(cover.fractional.cost for cover in covers),
+            "fractional_cost": sum(cover.fractional_cost() for cover in covers),
             "rounded_cost": sum(cover.cost for cover in covers),
         }
 
@@ -193,7 +194,8 @@ class Paper:
             stars.enforce(page, start)
             penalised = page.flagged and page.star < start  # It lies inside a bought tile.
         if not penalised and start > page.ended:
-            cache.ended(page, start)
+            page.ended = start
+            self._changed[page] = None
         if backlog.waits(window):
             if claim is None or penalty == inf or not (penalised or claim.doubted_at == cache.last_batch):
                 cache.miss(page, start, stars.step, self._now)
@@ -223,16 +225,16 @@ class Paper:
         """The covers follow at the page's next tile."""
         page.price = weight
         self._heaviest = max(self._heaviest, weight)
-        if rank_of(weight) != page.rank:
-            self._cache.move_to_class(page, rank_of(weight))
+        page.rank = rank_of(weight)
+        self._changed[page] = None
 
     def _sweep(self) -> None:
         needed = {window[3] for window in self._open}
-        needed.update(self._cache.cached(), *self._stars.tracked(prune_queue=self._lp.refusals > 0))
+        needed.update(*self._stars.tracked(prune_queue=self._lp.refusals > 0))
         pages, sums = self._pages, self._tile_sums
-        self._pages = {key: page for key, page in pages.items() if page in needed}
+        self._pages = {key: page for key, page in pages.items() if page in needed or page.cached}
         sums.update(
-            (key, page.tile_sum) for key, page in pages.items() if page.tile_sum and page not in needed
+            (key, page.tile_sum) for key, page in pages.items() if page.tile_sum and key not in self._pages
         )
         # Misra and Gries: take the same amount off every sum. Far more pages lose it than any cache could
         # hold, so most of what is lost is penalties that every schedule pays or loads a page to avoid.
@@ -240,5 +242,5 @@ class Paper:
         if len(sums) > 2 * most:
             cut = sorted(sums.values())[-most]
             self._tile_sums = {key: amount - cut for key, amount in sums.items() if amount > cut}
-        self._cache.tidy()
-        self._sweep_at = len(needed) + (len(needed) + len(self._open)) // 2 + _SWEEP_MARGIN
+        self._cache.shelves.start_over(self._pages.values())
+        self._sweep_at = len(self._pages) + (len(self._pages) + len(self._open)) // 2 + _SWEEP_MARGIN

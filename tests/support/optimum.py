@@ -1,73 +1,57 @@
-"""Small random traces, and their optimum by exhaustive search over single commands."""
+"""The exact optimum of a tiny instance, by a search that shares nothing with the product's algorithms."""
 
-import heapq
-import random
-from itertools import count, pairwise
+from heapq import heappop, heappush
+from itertools import count
+from math import inf
 
-from duecache.stream.model import Capacity, Request
-
-KINDS = ("hard", "penalty", "delay")
-DELAYS = (0.25, 1, 3, [[1, 0], [2, 5]], [[0.5, 2], [3, 2.5], [4, 9]], [[1.5, 1], [2, 1]])
+from duecache.stream.model import Capacity
 
 
-def tiny_trace(kind, seed, *, most=10, keys=4):
-    """(requests, capacity). The kind "wild" has everything at once, and keys whose weight and size change."""
-    rng, wild = random.Random(f"{kind}{seed}"), kind == "wild"
-    in_bytes = wild and rng.random() < 0.5
-    capacity = Capacity(rng.randint(3, 6), True) if in_bytes else Capacity(rng.randint(1, max(2, keys - 2)))
-    scale = rng.choice([[1], [1, 2, 3], [1, 4, 16], [0, 0.5, 7]])
-    weights = {key: rng.choice(scale) for key in "abcdefghij"[:keys]}
-    requests, time = [], 0.0
-    for number in range(rng.randint(most // 2, most)):
-        time += rng.choice([0, 0.5, 1, 1])
-        key, fields = rng.choice(list(weights)), {"within": rng.choice([0, 0, 1, 2, 2.25, 6])}
-        if kind in ("penalty", "wild") and rng.random() < 0.6:
-            fields["penalty"] = rng.choice([0, 0.25, 1, 2, 5, 20])
-        if kind == "delay" or (wild and rng.random() < 0.5):
-            fields["delay"] = rng.choice(DELAYS)
-            if kind == "delay" or rng.random() < 0.5:
-                del fields["within"]
-        if wild and rng.random() < 0.4:
-            weights[key] = rng.choice(scale)
-        size = rng.randint(1, 3) if wild else 1
-        requests.append(Request(key, time, weight=weights[key], size=size, id=number, **fields))
-    return requests, capacity
+def optimum(requests, capacity):
+    """The least total of loads, penalties and delay, from an empty cache. For about 20 requests of 6 keys.
 
+    `requests` are in order of time. A key is loaded at the weight and size of its latest request.
 
-def cheapest(requests, capacity):
-    """The least cost of any schedule that acts at arrivals, at deadlines and halfway between them."""
-    marks = sorted({r.time for r in requests} | {r.deadline for r in requests if r.deadline < float("inf")})
-    times = sorted({*marks, *((a + b) / 2 for a, b in pairwise(marks)), marks[-1] + 1})
-    latest = [{r.key: r for r in requests if r.time <= now} for now in times]
+    Moving a load or an eviction back to the last arrival before it never costs more, so the search acts
+    only at arrivals. A request that is to be dropped is dropped on arrival, and costs no delay.
+    """
+    capacity = Capacity.parse(capacity)
+    times = sorted({request.time for request in requests})
+    latest = [{request.key: request for request in requests if request.time <= now} for now in times]
 
-    def waited(request, now):
-        return request.delay.cost(now - request.time) if request.delay else 0
+    def unserved(request):
+        return inf if request.penalty is None else request.penalty
 
-    def successors(moment, resident, waiting):
-        now, held = times[moment], dict(resident)
-        for request in waiting:
-            if request.key in held:
-                yield waited(request, now), moment, resident, waiting - {request}
-                return  # Serving it can do no harm.
-        for request in waiting:
-            if request.penalty is not None:
-                yield request.penalty + waited(request, now), moment, resident, waiting - {request}
-        for entry in resident:
-            yield 0, moment, resident - {entry}, waiting
-        for key, request in latest[moment].items():
-            size = request.size if capacity.in_bytes else 1
-            if key not in held and sum(held.values()) + size <= capacity.limit:
-                yield request.weight, moment, resident | {(key, size)}, waiting
-        if moment + 1 < len(times) and all(r.deadline >= times[moment + 1] for r in waiting):
-            yield 0, moment + 1, resident, waiting | {r for r in requests if r.time == times[moment + 1]}
+    def served(request, now):
+        return min(unserved(request), request.delay.cost(now - request.time)) if request.delay else 0
 
-    order, seen = count(), set()
-    heap = [(0, next(order), (0, frozenset(), frozenset(r for r in requests if r.time == times[0])))]
-    while True:
-        cost, _, state = heapq.heappop(heap)
-        if state not in seen:
-            seen.add(state)
-            if times[state[0]] >= requests[-1].time and not state[2]:
-                return cost
-            for extra, *after in successors(*state):
-                heapq.heappush(heap, (cost + extra, next(order), tuple(after)))
+    def moves(moment, cache, waiting):
+        """(cost, state) for each single action. The cache is a set of (key, room)."""
+        keys = {key for key, _ in cache}
+        if moment >= 0:
+            for entry in cache:
+                yield 0, (moment, cache - {entry}, waiting)
+            free = capacity.limit - sum(room for _, room in cache)
+            for key, request in latest[moment].items():
+                room = request.size if capacity.in_bytes else 1
+                if key not in keys and room <= free:
+                    done = {n for n in waiting if requests[n].key == key}
+                    cost = request.weight + sum(served(requests[n], times[moment]) for n in done)
+                    yield cost, (moment, cache | {(key, room)}, waiting - done)
+        then = times[moment + 1] if moment + 1 < len(times) else None
+        lapsed = {n for n in waiting if then is None or requests[n].deadline < then}
+        new = {n for n, request in enumerate(requests) if request.time == then and request.key not in keys}
+        yield sum(unserved(requests[n]) for n in lapsed), (moment + 1, cache, (waiting - lapsed) | new)
+
+    start, order = (-1, frozenset(), frozenset()), count(1)
+    best, frontier = {start: 0}, [(0, 0, start)]
+    while frontier:
+        cost, _, state = heappop(frontier)
+        if state[0] == len(times):
+            return cost
+        if cost == best[state]:
+            for extra, following in moves(*state):
+                if cost + extra < best.get(following, inf):
+                    best[following] = cost + extra
+                    heappush(frontier, (cost + extra, next(order), following))
+    raise ValueError("no schedule serves these requests")

@@ -1,0 +1,124 @@
+"""The conversion's view of the cached and the waiting pages, by weight class.
+
+A waiting page stands for its request that is due first. That request is *hit* if it contains a star,
+*promised* if not but the page is flagged, and else *unhit*. A cached page is *paid* if it has a star at or
+after the latest start of its ended requests.
+
+Invariant: every page is filed as its fields say, or else is in `changed`. Whoever alters a page's star,
+flag, class, `cached`, `first` or `ended` puts it there.
+
+Cost: O(1) to note a change. Pages are filed, at O(log) each, only when the conversion asks a question, and
+on ordinary traffic it seldom has to.
+
+Departure from the paper: none. It leaves ties open; here the page left alone longest goes first.
+"""
+
+from bisect import insort
+from collections import OrderedDict
+from collections.abc import Iterable
+from heapq import heapify, heappop, heappush
+from math import ldexp
+from operator import attrgetter
+
+from .page import Page, Window
+
+
+class Shelf:
+    """One weight class."""
+
+    __slots__ = ("cached", "paid", "promised", "rank", "unhit", "unpaid", "weight")
+
+    def __init__(self, rank: int) -> None:
+        self.rank = rank
+        self.weight = ldexp(1.0, rank)
+        self.cached: OrderedDict[Page, None] = OrderedDict()
+        self.paid: OrderedDict[Page, None] = OrderedDict()
+        self.unpaid: list[tuple[int, Page]] = []  # a heap of (-star, page), with stale entries
+        self.promised: list[Window] = []  # a heap, with stale entries
+        self.unhit: OrderedDict[Page, None] = OrderedDict()
+
+    def starred_since(self, start: int) -> Page | None:
+        """A cached page that is not paid, but has a star at or after `start`."""
+        unpaid = self.unpaid
+        while unpaid and -unpaid[0][0] >= start:
+            if unpaid[0][1] in self.cached:
+                return unpaid[0][1]
+            heappop(unpaid)
+        return None
+
+    def next_promised(self) -> Window | None:
+        promised = self.promised
+        while promised:
+            window = promised[0]
+            page = window[3]
+            if page.first is window and page.star < window[2] and page.rank == self.rank:
+                return window
+            heappop(promised)
+        return None
+
+    def add_cached(self, page: Page) -> None:
+        self.cached[page] = None
+        if page.star >= page.ended:
+            self.paid[page] = None
+        elif len(self.unpaid) <= 2 * len(self.cached) + 8:
+            heappush(self.unpaid, (-page.star, page))
+        else:
+            self.unpaid = [(-other.star, other) for other in self.cached if other not in self.paid]
+            heapify(self.unpaid)
+
+
+class Shelves:
+    def __init__(self) -> None:
+        self.changed: dict[Page, None] = {}  # always the same dict
+        self._in_order: list[Shelf] = []
+        self._by_rank: dict[int, Shelf] = {}
+        self._filed: dict[Page, Shelf] = {}
+        self._hit: OrderedDict[Page, None] = OrderedDict()
+
+    def start_over(self, pages: Iterable[Page]) -> None:
+        """Forget all pages but these, and the classes that have gone out of use."""
+        for part in (self.changed, self._in_order, self._by_rank, self._filed, self._hit):
+            part.clear()
+        self.changed.update(dict.fromkeys(pages))
+
+    def in_order(self) -> list[Shelf]:
+        """The shelves, lightest first. They show later changes only after the next call."""
+        if self.changed:
+            for page in sorted(self.changed, key=attrgetter("ended")):
+                self._file(page)
+            self.changed.clear()
+        return self._in_order
+
+    def lightest(self) -> Page | None:
+        """Of the cached pages."""
+        return next((page for shelf in self.in_order() for page in shelf.cached), None)
+
+    def hit(self) -> list[Page]:
+        self.in_order()
+        return list(self._hit)
+
+    def _file(self, page: Page) -> None:
+        shelf = self._filed.pop(page, None)
+        if shelf is not None:
+            for pages in (shelf.cached, shelf.paid, shelf.unhit, self._hit):
+                if page in pages:
+                    del pages[page]
+        if page.cached:
+            self._place(page).add_cached(page)
+        elif page.first is not None:
+            shelf = self._place(page)
+            if page.star >= page.first[2]:
+                self._hit[page] = None
+            elif page.flagged:
+                shelf.next_promised()  # Clears out the windows that have ended.
+                heappush(shelf.promised, page.first)
+            else:
+                shelf.unhit[page] = None
+
+    def _place(self, page: Page) -> Shelf:
+        shelf = self._by_rank.get(page.rank)
+        if shelf is None:
+            shelf = self._by_rank[page.rank] = Shelf(page.rank)
+            insort(self._in_order, shelf, key=attrgetter("rank"))
+        self._filed[page] = shelf
+        return shelf

@@ -1,0 +1,139 @@
+"""The stars meet the paper's constraints R1 and D1, checked from their definitions."""
+
+from collections import defaultdict
+from itertools import combinations
+from math import inf
+from random import Random
+from typing import NamedTuple
+
+import pytest
+
+from duecache.stream.policies import paper
+from support.chain import KINDS, ROUNDINGS, Follower, instance, random_instance
+
+
+class Ended(NamedTuple):
+    key: str
+    start: int
+    end: int
+    penalised: bool
+
+
+class Recorder(Follower):
+    """Keeps the history that the chain does not: every star and every window."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.stars, self.windows, self.promised = defaultdict(set), [], set()
+
+    def step(self):
+        plan = self.plan
+        _, _, start, page, claim = plan._open[0]
+        refusals = plan._lp.refusals
+        super().step()
+        step = plan._stars.step
+        for key, other in plan._pages.items():
+            if other.star == step:
+                self.stars[key].add(step)
+        penalised = plan._lp.refusals > refusals or (page.flagged and page.star < start)
+        assert not penalised or claim.penalty < inf
+        self.windows.append(Ended(page.key, start, step, penalised))
+
+    def is_hit(self, window, start, end):
+        return window.penalised or any(start <= star <= end for star in self.stars[window.key])
+
+    def check(self):
+        k = self.capacity.limit
+        for now, ending in enumerate(self.windows, 1):
+            right = [
+                window
+                for window in self.windows
+                if window.start <= now and not self.is_hit(window, window.start, max(now, window.end))
+            ]
+            assert not list(combinations({window.key for window in right}, k + 1)), f"R1 fails at {now}"
+            double = [
+                window
+                for window in self.windows[: now - 1]
+                if window.key != ending.key and not self.is_hit(window, min(window.start, ending.start), now)
+            ]
+            if not ending.penalised:
+                assert not list(combinations({window.key for window in double}, k)), f"D1 fails at {now}"
+
+
+def record(requests, k, seed=0, rounding="quota"):
+    recorder = Recorder(k, seed, rounding)
+    recorder.run(requests)
+    return recorder
+
+
+@pytest.mark.parametrize("rounding", ROUNDINGS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_stars_meet_both_constraints(kind, rounding):
+    second_net_used = 0
+    for seed in range(150 if kind == "mixed" else 400):
+        requests, k = random_instance(Random(seed), kind, length=12 if kind == "mixed" else 30)
+        recorder = record(requests, k, seed, rounding)
+        recorder.check()
+        second_net_used += recorder.plan._stars.second.cost > 0
+    assert second_net_used > 10
+
+
+SMALL_CASES = {
+    "a promised star need not hit every open window": instance("a[1,1] b[1,2] a[1,3]"),
+    "the second net is needed": instance("a[1,1] a[2,2] b[2,3]"),
+    "the lightest page still counts as cached": instance("a[1,1] b[2,2]"),
+    "a promised star counts as a hit": instance("a[1,1] b[2,2] c[1,3] d[2,4]", a=5, b=9, c=9, d=5),
+    "D moves backwards when windows nest": instance("p[1,1] q[2,5] p[3,3] r[4,4]"),
+    "a net's star must flag its page": instance("b[1,1] a[2,2] b[3,3]:5 a[4,4]:20", a=4, b=64),
+    "penalised requests do not count as ended": instance("b[1,1]:1 c[2,2]:1 b[3,3]:1 a[3,4]"),
+}
+
+
+@pytest.mark.parametrize("rounding", ROUNDINGS)
+@pytest.mark.parametrize("name", SMALL_CASES)
+def test_cases_that_break_the_printed_algorithm(name, rounding):
+    for seed in range(40):
+        record(SMALL_CASES[name], 1, seed, rounding).check()
+
+
+def test_the_check_fails_without_the_second_net(monkeypatch):
+    monkeypatch.setattr(paper.Stars, "_second_net", lambda self, start: None)
+    with pytest.raises((AssertionError, RuntimeError), match=r"D1|double extension"):
+        record(SMALL_CASES["the second net is needed"], 1).check()
+
+
+def test_one_request_closes_one_tile():
+    recorder = record(instance("a[1,1] b[2,2] b[3,3] b[4,4]"), 2)
+    assert recorder.stars == {"a": {1}, "b": {2}}
+
+
+def test_windows_that_overlap_close_one_tile_and_cost_one_load():
+    """Resetting the excluded page at each of its deadlines would pay for every request."""
+    requests = instance(" ".join(f"{key}[1,{10 + 2 * n + (key == 'b')}]" for n in range(50) for key in "ab"))
+    recorder = record(requests, 1)
+    assert recorder.cost == 2
+    assert sum(map(len, recorder.stars.values())) <= 6
+
+
+def test_equal_deadlines_end_later_start_first():
+    recorder = record(instance("a[1,5] x[2,2] b[3,5]"), 2)
+    assert [window[:3] for window in recorder.windows] == [("x", 1, 1), ("b", 2, 2), ("a", 1, 3)]
+
+
+@pytest.mark.parametrize("rounding", ROUNDINGS)
+def test_forgetting_pages_changes_no_star(rounding, monkeypatch):
+    for seed in range(20):
+        requests, k = random_instance(Random(seed), "hard", length=300, keys=60)
+        monkeypatch.setattr(paper, "_SWEEP_MARGIN", 10**9)
+        remembering = record(requests, k, seed, rounding)
+        monkeypatch.setattr(paper, "_SWEEP_MARGIN", 0)
+        forgetting = record(requests, k, seed, rounding)
+        assert forgetting.stars == remembering.stars
+        assert len(forgetting.plan._pages) < 45 or len(remembering.plan._pages) < 45
+
+
+def test_forgetting_pages_under_penalties_keeps_both_constraints(monkeypatch):
+    monkeypatch.setattr(paper, "_SWEEP_MARGIN", 0)
+    for seed in range(150):
+        requests, k = random_instance(Random(seed), "penalty", length=50, keys=25)
+        record(requests, k, seed).check()

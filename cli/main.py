@@ -15,9 +15,10 @@ from .flags import long_name
 from .offline import offline
 from .replay import replay
 from .serve import serve
+from .worker import worker
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
-for _command in (demo, compare, replay, offline, serve):
+for _command in (demo, compare, replay, offline, serve, worker):
     app.command()(_command)
 
 

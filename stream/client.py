@@ -23,7 +23,16 @@ async def connect(
 
     `tls` says whom to trust, if not the system's authorities. Raises OSError if nothing listens there. The
     client does not reconnect: once the connection is lost, every call raises AnswerError.
+
+    `nats://HOST:PORT/NAME` is a cache that workers run. That client reconnects, and its calls go on waiting.
     """
+    if url.startswith(("nats://", "nats+tls://")):
+        from .sources.nats.client import connect_nats
+        from .sources.nats.link import Location
+
+        async with connect_nats(Location.parse(url, token, tls)) as through_nats:
+            yield through_nats
+        return
     address = Address.from_url(url)
     stream: ByteStream
     if address.path is not None:

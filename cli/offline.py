@@ -41,8 +41,7 @@ def offline(
 ) -> None:
     """See what a cache that knew the whole trace in advance would pay."""
     # Imported here because numpy comes with them, and no other command should wait for it.
-    from ..offline import approximate_schedule, optimal_schedule
-    from ..offline.comparison import timed_bound
+    from ..offline import approximate_schedule, lower_bound, optimal_schedule
     from ..offline.exact import MOST_REQUESTS
     from ..offline.extras import require
 
@@ -51,7 +50,9 @@ def offline(
     if method == "bound":
         if commands is not None:
             raise UsageError("--method bound makes no schedule, so it has no --commands to write")
-        bound = timed_bound(read_whole(file, reading, room)[0], room, time_limit, progress("lower bound"))
+        requests, _ = read_whole(file, reading, room)
+        with progress("lower bound") as show:
+            bound = lower_bound(requests, room, seconds=time_limit, progress=show)
         if as_json:
             print_json({"lower_bound": bound})
         else:

@@ -37,21 +37,22 @@ def lower_bound(
     """A total cost that no schedule for these requests can beat, even one that knows the future.
 
     `requests` are in order of time. The search ends when the bound stops rising or after about `seconds`;
-    `progress` is given the best bound so far after every round.
+    `progress` is given a rough fraction done after every round.
     """
-    give_up = monotonic() + seconds
-    line = Timeline(requests, Capacity.parse(capacity))
+    began, room = monotonic(), Capacity.parse(capacity)
+    line = Timeline(requests, room)
     if not requests:
         return 0.0
     costs = np.append(line.weight, line.penalty[np.isfinite(line.penalty)])
     whole = not line.delays.present.any() and not (costs % 1).any()
-    best = 0.0
-    for value in islice(_Market(line, Capacity.parse(capacity).limit).search(), MOST_ROUNDS):
+    best, market = 0.0, _Market(line, room.limit)
+    for value in islice(market.search(), MOST_ROUNDS):
         best = max(best, float(ceil(value)) if whole else value)
-        if progress:
-            progress(best)
-        if monotonic() >= give_up:
+        spent = monotonic() - began
+        if spent >= seconds:
             break
+        if progress:
+            progress(max(spent / seconds, log(1 / market.step) / log(1 / SMALLEST_STEP)))
     return best
 
 
@@ -66,6 +67,7 @@ class _Market:
         self._share = np.diff(line.times) / np.repeat(np.diff(line.times[knots]), self._gaps)
         # A price at which an average key pays its weight while the cache turns over once.
         self._guess = float(line.weight.sum()) / len(line.times) / limit
+        self.step = 1.0
 
     def search(self) -> Iterator[float]:
         """Bounds, most of them better than the one before."""
@@ -86,18 +88,18 @@ class _Market:
 
         # Then ascent with momentum, in the logarithms: prices rise where space is overused.
         logs = best_logs = np.full(len(self._gaps), max(flat, log(self._guess) - 6))
-        drift, step, best, mark, stalled = np.zeros(len(logs)), 1.0, -np.inf, -np.inf, 0
-        while step > SMALLEST_STEP:
+        drift, best, mark, stalled = np.zeros(len(logs)), -np.inf, -np.inf, 0
+        while self.step > SMALLEST_STEP:
             value, use = self._try(np.exp(logs))
             yield value
             if value > best:
                 best, best_logs = value, logs
             mark, stalled = (value, 0) if value - GAIN * abs(value) > mark else (mark, stalled + 1)
             if stalled < PATIENCE:
-                drift = MOMENTUM * drift + step * np.minimum(use - 1, 1)
+                drift = MOMENTUM * drift + self.step * np.minimum(use - 1, 1)
                 logs = np.clip(logs + drift, flat - 8, flat + 60)
             else:
-                logs, drift, step, stalled = best_logs, np.zeros(len(logs)), step / 2, 0
+                logs, drift, self.step, stalled = best_logs, np.zeros(len(logs)), self.step / 2, 0
 
     def _try(self, prices: Floats) -> tuple[float, Floats]:
         """The bound at these prices per gap, and the part of the capacity in use in each period."""

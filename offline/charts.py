@@ -56,9 +56,11 @@ def cost_by_capacity(comparisons: Sequence[Comparison], featured: str) -> str:
 def cost_over_time(comparison: Comparison, seconds: float) -> str:
     scale, unit = time_unit(seconds)
     period = seconds / scale / PERIODS
-    with _chart(f"{unit} from the first request", f"cost per {period:.2g} {unit}") as (axes, svg):
+    with _chart(f"{unit} from the first request", f"cost per {unit[:-1]}") as (axes, svg):
         for policy in dict.fromkeys([BASELINE, comparison.featured]):
-            costs = [after - before for before, after in pairwise([0, *comparison.runs[policy].spent])]
+            costs = [
+                (after - before) / period for before, after in pairwise([0, *comparison.runs[policy].spent])
+            ]
             _plot(axes, [period * (n + 0.5) for n in range(PERIODS)], costs, policy, comparison.featured, "")
         axes.set_xlim(0, seconds / scale)
     return svg.getvalue()

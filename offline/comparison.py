@@ -7,7 +7,6 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from itertools import pairwise
 from math import inf
-from time import monotonic
 from typing import Any
 
 from ..stream.engine.controller import Controller
@@ -114,7 +113,8 @@ class Study:
         }
         bound = None
         if bound_seconds:
-            bound = timed_bound(requests, capacity, bound_seconds, self.progress(f"lower bound {place}"))
+            with self.progress(f"lower bound {place}") as show:
+                bound = lower_bound(requests, capacity, seconds=bound_seconds, progress=show)
         return Comparison(capacity, runs, bound, len(self.requests) - len(requests))
 
     def with_more_slack(self, capacity: Capacity, policy: str) -> dict[float, float]:
@@ -163,23 +163,6 @@ class Study:
                 run.spent.append(run.summary.total_cost)
             note(controller.finish())
         return run
-
-
-def timed_bound(
-    requests: Sequence[Request],
-    capacity: Capacity,
-    seconds: float,
-    task: AbstractContextManager[Callable[[float | None], None]],
-) -> float:
-    """The lower bound, with the part of its time that has gone shown as its progress."""
-    began = monotonic()
-    with task as show:
-        return lower_bound(
-            requests,
-            capacity,
-            seconds=seconds,
-            progress=lambda _: show(min(1, (monotonic() - began) / seconds)),
-        )
 
 
 def amount(cost: float) -> str:

@@ -128,7 +128,7 @@ class _Model:
                 self._reserve(request.key, self._instants[start])
 
     def _reserve(self, key: str, now: _Instant) -> None:
-        """The other keys leave room for one that cannot wait. This is implied, but spares the solver a search."""
+        """Leave room for a key that cannot wait. This is implied, but spares the solver a long search."""
         own = min(size for name, size in now.kept if name == key)
         others = {variable: size for (name, size), variable in now.through.items() if name != key}
         unit = max(others.values(), default=1)

@@ -140,7 +140,7 @@ def _costliest_keys(main: Comparison) -> str:
         for key, _ in main.runs[BASELINE].load_cost_by_key.most_common(COSTLIEST_KEYS)
     ]
     return (
-        f"<h2>The keys that cost most</h2>\n<p>The cost of their loads, at {describe(main.capacity)}.</p>\n"
+        f"<h2>The keys that cost LRU most</h2>\n<p>Their loads at {describe(main.capacity)}.</p>\n"
         + _table(["key", *policies], (("keys", row) for row in rows))
     )
 

@@ -25,6 +25,10 @@ LONGEST_CHAIN = 256
 """Requests of a key that are solved one after another, or a 200th of the trace if that is more."""
 LOADS_PER_REQUEST = 24
 """How many ways to gather waiting requests into one load are priced exactly, on average."""
+KNOTS_PER_REQUEST = 2
+"""At how many knots a load is priced, on average."""
+FEWEST_REQUESTS = 10_000
+"""A shorter trace has the allowances of one this long."""
 
 
 class _Loads(NamedTuple):
@@ -56,6 +60,7 @@ class Stays:
         self._size = _smallest_so_far(line, order)[request]
         self.refund = self._split(line.key[request])
         """What the paths pay too much because long chains were cut."""
+        self._scale = max(len(request), FEWEST_REQUESTS)
         self.knots: Ints | None = None
         self.paths = self._connect(self._candidates())
 
@@ -129,7 +134,7 @@ class Stays:
         reached = np.append(-1, np.maximum.accumulate(base + end)[:-1]) - base
         start = np.maximum(self._start[delayed], reached)
         running = int(np.maximum(end - start, 0).sum())
-        spacing = 1 + running // (2 * len(self._start) + 10_000)
+        spacing = 1 + running // (KNOTS_PER_REQUEST * self._scale)
         self.knots = np.append(np.arange(0, last, spacing), last)
         owner, knot = ranges(start // spacing + 1, end // spacing + 1)
         loads = self._between(delayed[owner], knot * spacing)
@@ -176,7 +181,7 @@ class Stays:
         costly = np.append(-1, np.flatnonzero(self._delayed | ~self._hard))
         which, cost, found = useful, loads.weight.copy(), []
         cursor = np.searchsorted(costly, loads.step[which]) - 1
-        budget = LOADS_PER_REQUEST * (len(due) + 10_000)
+        budget = LOADS_PER_REQUEST * self._scale
         while len(which) and budget > 0:  # Once it is spent, requests further back wait for free.
             going = costly[cursor] > stop[which]
             which, cursor = which[going], cursor[going]

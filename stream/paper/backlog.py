@@ -149,7 +149,7 @@ class Backlog:
 
     def _stand_for_page(self, window: Window | None) -> None:
         self._page.first = window
-        self._conversion.changed[self._page] = None
+        self._conversion.shelves.changed(self._page)
 
 
 def _delay_cost(request: Request, now: float) -> float:

@@ -16,7 +16,7 @@ can end at once, and the excluded page's often does not. So every copy is held t
 """
 
 from bisect import bisect_left
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from heapq import heapify, heappop, heapreplace
 from math import ldexp
 from random import Random
@@ -84,7 +84,9 @@ class Balanced(Cover):
             self._release(self.shares[page])
 
     def settle(self, excluded: Page | None = None) -> None:
-        self._fractional.enforce(excluded)
+        for page in self._fractional.enforce(excluded):
+            if page in self.shares:
+                self._release(self.shares[page])
         if self._over_limit(excluded):
             self._thin_out(excluded)
         left, self._left_chosen = self._left_chosen, []
@@ -93,9 +95,6 @@ class Balanced(Cover):
             if page in self.kept and not self.shares.get(page, share).holders >> self._chosen & 1:
                 self.cost += ldexp(1.0, self.kept.pop(page))
                 self._buy(page)
-
-    def tracked(self) -> Collection[Page]:
-        return {*super().tracked(), *self.shares}
 
     def _over_limit(self, excluded: Page | None) -> bool:
         if not self._tiers:
@@ -113,7 +112,7 @@ class Balanced(Cover):
         for page, share in list(self.shares.items()):
             if page is not excluded:
                 x, lacking = self._fractional.value(page), count - share.holders.bit_count()
-                if x == 1.0 or lacking == count:
+                if lacking == count:
                     self._release(share)
                 elif (allowed := min(count, int(3 * count * x)) - lacking) > 0:
                     lagging.append((lacking - count * x, share.slot, allowed))

@@ -39,7 +39,6 @@ class Conversion:
         self.cost = 0.0  # at true weights, with penalties and delay
         self.last_batch = 0  # the last step at which hit and promised requests were served
         self.shelves = Shelves()
-        self.changed = self.shelves.changed
         self._moves = moves
         self._room = k
 
@@ -57,7 +56,9 @@ class Conversion:
         self._moves.append((LOAD, page.key))
         self.cost += page.price
         page.cached = True
-        page.first = self.changed[page] = None
+        page.first = None
+        if page.filed:
+            self.shelves.changed(page)
         if page.backlog is not None:
             self.cost += page.backlog.served(now)
 
@@ -65,7 +66,8 @@ class Conversion:
         self._room += 1
         self._moves.append((EVICT, page.key))
         page.cached = False
-        self.changed[page] = None
+        if page.filed:
+            self.shelves.changed(page)
 
     def _serve(self, page: Page, now: float) -> None:
         """Load the page into the place that the batch has freed, and evict it again."""

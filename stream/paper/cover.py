@@ -45,6 +45,10 @@ class Cover(ABC):
     def fractional_cost(self) -> float:
         return self._fractional.cost
 
+    def knows(self, page: Page) -> bool:
+        """Whether the page is live or kept."""
+        return page in self._fractional.cohort_of or page in self.kept
+
     def tracked(self) -> Collection[Page]:
         """The pages that differ from one never seen."""
         return {*self._fractional.cohort_of, *self.kept}

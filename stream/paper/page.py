@@ -43,6 +43,7 @@ class Page:
         "boundary",
         "cached",
         "ended",
+        "filed",
         "first",
         "flagged",
         "key",
@@ -72,6 +73,7 @@ class Page:
 
         # The conversion.
         self.cached = False
+        self.filed = False  # whether the shelves are up to date with it
         self.ended = 0  # the latest start among the ended requests whose penalty the solvers did not take
         self.first: Window | None = None  # the unserved request that is due first, doubtful ones aside
         self.backlog: Backlog | None = None

@@ -64,7 +64,6 @@ class Ledger:
 class PenaltyLP:
     def __init__(self, right: Cover, windows: list[Window]) -> None:
         """`windows` is the caller's list of the open ones."""
-        self.refusals = 0
         self._right = right
         self._windows = windows
 
@@ -85,7 +84,6 @@ class PenaltyLP:
             return False
         met = self._raise(masses, lacking, penalty)
         self._shorten(masses)
-        self.refusals += not met
         return not met
 
     def _raise(self, masses: dict[Page, float], goal: float, budget: float) -> bool:

@@ -4,8 +4,8 @@ A waiting page stands for its request that is due first. That request is *hit* i
 *promised* if not but the page is flagged, and else *unhit*. A cached page is *paid* if it has a star at or
 after the latest start of its ended requests.
 
-Invariant: every page is filed as its fields say, or else is in `changed`. Whoever alters a page's star,
-flag, class, `cached`, `first` or `ended` puts it there.
+Invariant: every page is either `filed` as its fields say, or is in `unfiled`. Whoever alters the star, flag,
+class, `cached`, `first` or `ended` of a filed page calls `changed`.
 
 Cost: O(1) to note a change. Pages are filed, at O(log) each, only when the conversion asks a question, and
 on ordinary traffic it seldom has to.
@@ -69,24 +69,31 @@ class Shelf:
 
 class Shelves:
     def __init__(self) -> None:
-        self.changed: dict[Page, None] = {}  # always the same dict
+        self.unfiled: list[Page] = []
         self._in_order: list[Shelf] = []
         self._by_rank: dict[int, Shelf] = {}
-        self._filed: dict[Page, Shelf] = {}
+        self._shelf_of: dict[Page, Shelf] = {}
         self._hit: OrderedDict[Page, None] = OrderedDict()
+
+    def changed(self, page: Page) -> None:
+        if page.filed:
+            page.filed = False
+            self.unfiled.append(page)
 
     def start_over(self, pages: Iterable[Page]) -> None:
         """Forget all pages but these, and the classes that have gone out of use."""
-        for part in (self.changed, self._in_order, self._by_rank, self._filed, self._hit):
-            part.clear()
-        self.changed.update(dict.fromkeys(pages))
+        self.unfiled = list(pages)
+        for page in self.unfiled:
+            page.filed = False
+        self._in_order, self._by_rank, self._shelf_of, self._hit = [], {}, {}, OrderedDict()
 
     def in_order(self) -> list[Shelf]:
         """The shelves, lightest first. They show later changes only after the next call."""
-        if self.changed:
-            for page in sorted(self.changed, key=attrgetter("ended")):
+        if self.unfiled:
+            self.unfiled.sort(key=attrgetter("ended"))
+            for page in self.unfiled:
                 self._file(page)
-            self.changed.clear()
+            self.unfiled.clear()
         return self._in_order
 
     def lightest(self) -> Page | None:
@@ -98,7 +105,8 @@ class Shelves:
         return list(self._hit)
 
     def _file(self, page: Page) -> None:
-        shelf = self._filed.pop(page, None)
+        page.filed = True
+        shelf = self._shelf_of.pop(page, None)
         if shelf is not None:
             for pages in (shelf.cached, shelf.paid, shelf.unhit, self._hit):
                 if page in pages:
@@ -120,5 +128,5 @@ class Shelves:
         if shelf is None:
             shelf = self._by_rank[page.rank] = Shelf(page.rank)
             insort(self._in_order, shelf, key=attrgetter("rank"))
-        self._filed[page] = shelf
+        self._shelf_of[page] = shelf
         return shelf

@@ -69,7 +69,7 @@ class Paper:
         self._pages: dict[str, Page] = {}
         self._sweep_at = _SWEEP_MARGIN
         self._cache = Conversion(k, self.moves)
-        self._changed = self._cache.changed
+        self._shelves = self._cache.shelves
         self._stars = Stars(k, seed, _rounding(rounding), self._cache)
 
         self._lp = PenaltyLP(self._stars.right, self._open)
@@ -92,7 +92,8 @@ class Paper:
                 self.due = deadline
             if not page.cached and (page.first is None or window < page.first):
                 page.first = window
-                self._changed[page] = None
+                if page.filed:
+                    self._shelves.changed(page)
         else:
             self._arrive_with_backlog(page, request)
         return page.cached
@@ -112,10 +113,12 @@ class Paper:
             return
         if start > page.boundary:
             stars.close_tile(page)
-        stars.enforce(page, start)
+        if start > stars.last_entry:
+            stars.enforce(page, start)
         if start > page.ended:
             page.ended = start
-            self._changed[page] = None
+            if page.filed:
+                self._shelves.changed(page)
         if page.first is window:
             self._cache.miss(page, start, stars.step, self._now)
             self.cost = self._cache.cost
@@ -127,7 +130,7 @@ class Paper:
         return [key for key, page in self._pages.items() if page.cached]
 
     def shed(self) -> str | None:
-        page = self._cache.shelves.lightest()
+        page = self._shelves.lightest()
         if page is None:
             return None
         self._cache.evict(page)
@@ -145,7 +148,7 @@ class Paper:
             self._reprice(page, weight)
 
     def report(self) -> dict[str, float]:
-        covers = (self._stars.right, self._stars.first, self._stars.second)
+        covers = self._stars.covers()
         return {
             "fractional_cost": sum(cover.fractional_cost() for cover in covers),
             "rounded_cost": sum(cover.cost for cover in covers),
@@ -195,7 +198,7 @@ class Paper:
             penalised = page.flagged and page.star < start  # It lies inside a bought tile.
         if not penalised and start > page.ended:
             page.ended = start
-            self._changed[page] = None
+            self._shelves.changed(page)
         if backlog.waits(window):
             if claim is None or penalty == inf or not (penalised or claim.doubted_at == cache.last_batch):
                 cache.miss(page, start, stars.step, self._now)
@@ -215,6 +218,7 @@ class Paper:
         if len(self._pages) >= self._sweep_at:
             self._sweep()
         page = self._pages[request.key] = Page(request.key, request.weight, self._stars.step + 1)
+        self._shelves.unfiled.append(page)
         if request.weight > self._heaviest:
             self._heaviest = request.weight
         if self._tile_sums:
@@ -226,11 +230,11 @@ class Paper:
         page.price = weight
         self._heaviest = max(self._heaviest, weight)
         page.rank = rank_of(weight)
-        self._changed[page] = None
+        self._shelves.changed(page)
 
     def _sweep(self) -> None:
         needed = {window[3] for window in self._open}
-        needed.update(*self._stars.tracked(prune_queue=self._lp.refusals > 0))
+        needed.update(self._stars.nets.queued(), *(cover.tracked() for cover in self._stars.covers()))
         pages, sums = self._pages, self._tile_sums
         self._pages = {key: page for key, page in pages.items() if page in needed or page.cached}
         sums.update(
@@ -242,5 +246,5 @@ class Paper:
         if len(sums) > 2 * most:
             cut = sorted(sums.values())[-most]
             self._tile_sums = {key: amount - cut for key, amount in sums.items() if amount > cut}
-        self._cache.shelves.start_over(self._pages.values())
+        self._shelves.start_over(self._pages.values())
         self._sweep_at = len(self._pages) + (len(self._pages) + len(self._open)) // 2 + _SWEEP_MARGIN

@@ -5,6 +5,7 @@ from random import Random
 import pytest
 
 from duecache.stream.model import Request
+
 from support.chain import KINDS, ROUNDINGS, Follower, in_order, random_instance, real_cost
 from support.optimum import optimum
 

@@ -9,6 +9,7 @@ from duecache.stream.model import Request
 from duecache.stream.paper.convert import Conversion
 from duecache.stream.paper.page import Page
 from duecache.stream.paper.stars import Stars
+
 from support.chain import KINDS, ROUNDINGS, Follower, in_order, random_instance, real_cost
 
 
@@ -94,7 +95,7 @@ def batch(cached, waiting):
             conversion.miss(page, 2, 2, 0.0)
         else:
             page.first = (deadline, -order, 5, page, None)
-            conversion.changed[page] = None
+        conversion.shelves.unfiled.append(page)
     moves.clear()
     conversion.miss(pages[waiting[0][0]], 5, 9, 0.0)
     return " ".join("+-"[op] + key for op, key in moves)

@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 import pytest
 
+from duecache.stream.paper.nets import Nets
+from duecache.stream.paper.page import Page
 from duecache.stream.policies import paper
+
 from support.chain import KINDS, ROUNDINGS, Follower, instance, random_instance
 
 
@@ -24,18 +27,25 @@ class Recorder(Follower):
 
     def __init__(self, *arguments):
         super().__init__(*arguments)
-        self.stars, self.windows, self.promised = defaultdict(set), [], set()
+        self.stars, self.windows = defaultdict(set), []
+        refuses = self.plan._lp.refuses
+
+        def remember(*arguments):
+            self.refused = refuses(*arguments)
+            return self.refused
+
+        self.plan._lp.refuses = remember
 
     def step(self):
         plan = self.plan
         _, _, start, page, claim = plan._open[0]
-        refusals = plan._lp.refusals
+        self.refused = False
         super().step()
         step = plan._stars.step
         for key, other in plan._pages.items():
             if other.star == step:
                 self.stars[key].add(step)
-        penalised = plan._lp.refusals > refusals or (page.flagged and page.star < start)
+        penalised = self.refused or (page.flagged and page.star < start)
         assert not penalised or claim.penalty < inf
         self.windows.append(Ended(page.key, start, step, penalised))
 
@@ -69,18 +79,19 @@ def record(requests, k, seed=0, rounding="quota"):
 @pytest.mark.parametrize("rounding", ROUNDINGS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_stars_meet_both_constraints(kind, rounding):
-    second_net_used = 0
+    nets_used = 0
     for seed in range(150 if kind == "mixed" else 400):
         requests, k = random_instance(Random(seed), kind, length=12 if kind == "mixed" else 30)
         recorder = record(requests, k, seed, rounding)
         recorder.check()
-        second_net_used += recorder.plan._stars.second.cost > 0
-    assert second_net_used > 10
+        nets_used += recorder.plan._stars.nets.first.cost > 0
+    assert nets_used > 30
 
 
+SECOND_NET = "the first net alone is not enough"
 SMALL_CASES = {
     "a promised star need not hit every open window": instance("a[1,1] b[1,2] a[1,3]"),
-    "the second net is needed": instance("a[1,1] a[2,2] b[2,3]"),
+    SECOND_NET: instance("a[1,1] a[2,2] b[2,3]"),
     "the lightest page still counts as cached": instance("a[1,1] b[2,2]"),
     "a promised star counts as a hit": instance("a[1,1] b[2,2] c[1,3] d[2,4]", a=5, b=9, c=9, d=5),
     "D moves backwards when windows nest": instance("p[1,1] q[2,5] p[3,3] r[4,4]"),
@@ -96,10 +107,37 @@ def test_cases_that_break_the_printed_algorithm(name, rounding):
         record(SMALL_CASES[name], 1, seed, rounding).check()
 
 
-def test_the_check_fails_without_the_second_net(monkeypatch):
-    monkeypatch.setattr(paper.Stars, "_second_net", lambda self, start: None)
+def test_the_check_fails_without_the_nets(monkeypatch):
+    monkeypatch.setattr(Nets, "enforce", lambda self, page, start: None)
     with pytest.raises((AssertionError, RuntimeError), match=r"D1|double extension"):
-        record(SMALL_CASES["the second net is needed"], 1).check()
+        record(instance("a[1,1] a[2,2] b[3,3]", a=1000), 1).check()
+
+
+@pytest.mark.parametrize("rounding", ROUNDINGS)
+def test_the_nets_meet_d1_when_they_are_given_every_step(rounding):
+    second_net_used = 0
+    for seed in range(300):
+        requests, k = random_instance(Random(seed), "hard") if seed else (SMALL_CASES[SECOND_NET], 1)
+        windows = record(requests, k).windows
+        pages = {request.key: Page(request.key, request.weight, 1) for request in requests}
+        bought, boundaries, stars = [], defaultdict(list), {}
+        nets = Nets(k, seed, paper._ROUNDINGS[rounding], bought.append)
+        for key, start, step, _ in windows:
+            if start > max(boundaries[key], default=0):
+                boundaries[key].append(step)
+                nets.note_boundary(pages[key], step)
+            nets.enforce(pages[key], start)
+            while bought:
+                stars[bought.pop().key] = step
+            unhit = [
+                other
+                for other, steps in boundaries.items()
+                if other != key and any(stars.get(other, 0) < boundary <= start for boundary in steps)
+            ]
+            assert len(unhit) < k
+        assert seed or nets.second.cost > 0
+        second_net_used += nets.second.cost > 0
+    assert second_net_used > 30
 
 
 def test_one_request_closes_one_tile():

@@ -11,6 +11,7 @@ from duecache.stream.model import Request
 from duecache.stream.paper.delay import ladder
 from duecache.stream.paper.penalty_lp import Ledger
 from duecache.stream.policies import paper
+
 from support.chain import DELAYS, ROUNDINGS, Follower, in_order, run
 
 

@@ -12,6 +12,7 @@ import pytest
 from duecache.stream.engine.controller import Controller
 from duecache.stream.model import Capacity, Request, UsageError
 from duecache.stream.policies import paper
+
 from support.chain import KINDS, ROUNDINGS, Follower, instance, random_instance, real_cost, run
 from support.optimum import optimum
 

@@ -31,8 +31,7 @@ class DirectoryAdapter(Adapter):
         await self._origin.close()
 
     async def load(self, load: Load) -> Stored:
-        await self.evict(load.key)  # Room is reserved for one copy only.
-        part = Part(self._store)
+        part = Part(self._store, replaces=load.key)
         try:
             with self._disk_errors():
                 return await self._download(load, part)

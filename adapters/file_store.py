@@ -115,10 +115,10 @@ def _inspect(path: str) -> _Found | None:
 
 
 class Part:
-    """A file being written. It is created by the first `write`."""
+    """A file being written. The first `write` creates it, after removing the object that it `replaces`."""
 
-    def __init__(self, store: "FileStore") -> None:
-        self._store = store
+    def __init__(self, store: "FileStore", replaces: str | None = None) -> None:
+        self._store, self._replaces = store, replaces
         self.path = os.path.join(store.root, _part_name(os.urandom(8).hex()))
         self.descriptor = -1
 
@@ -126,6 +126,8 @@ class Part:
         if self.descriptor < 0:
             flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
             self._store.keep_claim()
+            if self._replaces is not None:
+                self._store.remove(self._replaces)  # Room is reserved for one copy only.
             self.descriptor = os.open(self.path, flags, 0o644)
             with suppress(PermissionError):  # Some file systems have no modes.
                 os.fchmod(self.descriptor, 0o644)  # Whatever the umask: readers run as other users.
@@ -215,7 +217,7 @@ class FileStore:
                 _unlink(path + ".meta")
 
     def publish(self, part: Part, last: Iterable[bytes], key: str, headers: Mapping[str, str]) -> Stored:
-        """Finish the part and give it the key's name. Any older copy must have been removed."""
+        """Finish the part and give it the key's name."""
         part.write(last)
         now = time.time()
         # A whole second in the past, so that even a write within the same clock tick shows.

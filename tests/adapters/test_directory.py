@@ -130,16 +130,19 @@ async def test_an_anyio_cancellation_leaves_nothing(cache, root, web):
     assert os.listdir(root) == [MARKER]
 
 
-async def test_the_old_copy_goes_before_room_is_taken_for_the_new(cache, root):
-    seen = []
-
-    async def reserve(total):
-        seen.append(contents(root))
-
+async def test_the_old_copy_goes_before_the_new_is_written_and_when_its_load_fails(cache, root, web):
     async with cache() as adapter:
         await adapter.load(Load("a"))
-        await adapter.load(Load("a", reserve=reserve))
-    assert seen == [{MARKER: b""}]
+        web.objects["a"] = Reply(bytes(4_000_000), gate=(gate := threading.Event()))
+        loading = asyncio.create_task(adapter.load(Load("a")))
+        await asyncio.to_thread(wait_until, lambda: list(root.glob("*.part")), "a part")
+        assert not (root / NAME_OF_A).exists()
+        gate.set()
+        await loading
+        del web.objects["a"]
+        with pytest.raises(AdapterError, match="404"):
+            await adapter.load(Load("a"))
+    assert os.listdir(root) == [MARKER]
 
 
 async def test_foreign_files_are_never_touched(cache, root, records):

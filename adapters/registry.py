@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from importlib import import_module
+from typing import cast
 
 from ..stream.formats.urls import redacted
 from ..stream.model import UsageError
@@ -29,15 +30,13 @@ def open_adapter(url: str, origin: str | None = None) -> Adapter:
 
 
 def _factory(scheme: str) -> _Factory:
-    factory: _Factory
     if scheme in _BUILT_IN:
         try:
-            factory = import_module(_BUILT_IN[scheme], __package__).from_url
+            return cast(_Factory, import_module(_BUILT_IN[scheme], __package__).from_url)
         except ModuleNotFoundError as error:
             if error.name != "redis":
                 raise
             raise UsageError(f"{scheme}:// needs an extra: pip install 'duecache[redis]'") from None
-        return factory
 
     from importlib.metadata import entry_points  # Slow to import, and seldom needed.
 
@@ -46,7 +45,6 @@ def _factory(scheme: str) -> _Factory:
         known = ", ".join(f"{name}://" for name in sorted({*_BUILT_IN, *installed}))
         raise UsageError(f"no adapter is installed for {redacted(scheme)!r}; there are {known}")
     try:
-        factory = installed[scheme].load()
+        return cast(_Factory, installed[scheme].load())
     except (ImportError, AttributeError) as error:
         raise UsageError(f"cannot load {installed[scheme].value} for {scheme}://: {error}") from error
-    return factory

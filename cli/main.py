@@ -48,7 +48,7 @@ def main() -> None:
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
 
-    # Requests make many objects and no cycles. At the default threshold, collection takes a sixth of the time.
+    # Requests make many objects and no cycles: at the default threshold, a sixth of the time is collection.
     gc.freeze()
     gc.set_threshold(50_000)
 

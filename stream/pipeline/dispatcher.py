@@ -189,7 +189,7 @@ class Dispatcher:
                 self.on_loaded(slot)
 
     def _evict(self, slot: Slot) -> None:
-        if self.bare_keys is not None and self._queues.idle.pop(slot.key, None):
+        if self.bare_keys is not None and self._queues.idle.pop(slot.key, None) is not None:
             self.bare_keys.discard(slot.key)
             del self.slots[slot.key]
             self._queues.free += slot.room

@@ -31,6 +31,8 @@ class Sender:
     ) -> None:
         self.pending = 0
         """Records that are still to be answered."""
+        self.place: str | None = None
+        """Where the next record stands in its source, if a count of records does not say."""
         self._scheduler, self._rules, self._name, self._send = scheduler, rules, name, send
         self._position = -1
         self._rejected = 0
@@ -112,7 +114,8 @@ class Sender:
         held.move_to_end(ticket.id)
 
     def _reject(self, record_id: Any, cause: str) -> None:
-        reason = f"record {self._position + 1}: {cause}"
+        place = self.place or f"record {self._position + 1}"
+        reason = f"{place}: {cause}"
         self._scheduler.stats.summary.rejected += 1
         self._rejected += 1
         if self._rejected <= _LOGGED_REJECTIONS:

@@ -8,6 +8,8 @@ from ..engine.ledger import Summary
 from ..model import Capacity
 
 OPERATIONS = ("load", "evict", "verify")
+_GATEWAY_RESULTS = ("hit", "miss", "pass", "error")
+_HINT_RESULTS = ("used", "unused", "dropped")
 _WAITS = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 300.0)
 _CALLS = (0.0001, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0)
 
@@ -49,6 +51,9 @@ class Stats:
     adapter_errors: dict[str, int] = field(default_factory=lambda: dict.fromkeys((*OPERATIONS, "list"), 0))
     lru_cost: float = 0.0
     """What an LRU cache of the same capacity, loading at once, would have paid for the same requests."""
+    gateway_requests: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_GATEWAY_RESULTS, 0))
+    gateway_hints: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_HINT_RESULTS, 0))
+    gateway_passed_bytes: int = 0
 
     # Gauges.
     waiting: int = 0

@@ -1,11 +1,8 @@
 """The flags that say how to read a file, shared by every command that takes one."""
 
-import functools
-import inspect
 import sys
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -13,8 +10,7 @@ from ..stream.formats.options import DateOrder, DecimalMark, Format, TimeUnit, p
 from ..stream.formats.records import Rules
 from ..stream.model import Capacity
 from ..stream.sources.files import ReadOptions, Trace
-
-Result = TypeVar("Result")
+from .flags import flag_group
 
 
 def _flag(text: str, *names: str, metavar: str | None = None) -> Any:
@@ -62,24 +58,7 @@ def _reading_flags(
     )
 
 
-def with_reading(command: Callable[..., Result]) -> Callable[..., Result]:
-    """Give a typer command the reading flags in place of its `reading: ReadOptions` parameter."""
-    flags = inspect.signature(_reading_flags).parameters
-    own = inspect.signature(command, eval_str=True)
-    parameters = [
-        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for parameter in (*own.parameters.values(), *flags.values())
-        if parameter.name != "reading"
-    ]
-
-    @functools.wraps(command)
-    def wrapper(**values: Any) -> Result:
-        reading = _reading_flags(**{name: values.pop(name) for name in flags if name in values})
-        return command(reading=reading, **values)
-
-    wrapper.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return wrapper
+with_reading = flag_group("reading", _reading_flags)
 
 
 def open_trace(path: str, reading: ReadOptions, capacity: Capacity | None = None) -> Trace:

@@ -67,8 +67,12 @@ def decompressed(chunks: Iterator[bytes]) -> Iterator[bytes]:
     """The same bytes if they are not compressed. Raises DamagedError."""
     for layer in range(_MAX_LAYERS + 1):
         head = b""
-        while len(head) < _MAGIC_BYTES and (chunk := next(chunks, b"")):
-            head += chunk
+        try:
+            while len(head) < _MAGIC_BYTES and (chunk := next(chunks, b"")):
+                head += chunk
+        except DamagedError:
+            yield head
+            raise
         chunks = chain([head] if head else [], chunks)
         name = compression_of(head)
         if name is None:

@@ -42,19 +42,23 @@ class Transcoder:
     """Bytes that are wrong in the encoding come out as invalid UTF-8, and so spoil only their own line."""
 
     def __init__(self, encoding: str) -> None:
-        self._encoding = encoding
+        self.encoding = encoding
         self._decoder = None
         if codecs.lookup(encoding).name not in ("utf-8", "utf-8-sig"):
             codecs.register_error("duecache-spoil", _spoil)
             self._decoder = codecs.getincrementaldecoder(encoding)("duecache-spoil")
         self._after_cr = False
 
+    @property
+    def holding(self) -> bool:
+        return self._decoder is not None and bool(self._decoder.getstate()[0])
+
     def feed(self, data: bytes, final: bool = False) -> bytes:
         if self._decoder is not None:
             try:
                 data = self._decoder.decode(data, final).encode(errors="surrogatepass")
             except UnicodeError as error:
-                raise UsageError(f"it cannot be read as {self._encoding}: {error}") from None
+                raise UsageError(f"it cannot be read as {self.encoding}: {error}") from None
         if not data:
             return data
         after_cr, self._after_cr = self._after_cr, data.endswith(b"\r")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..model import UsageError
-from .columns import Columns
+from .columns import Columns, usual_field
 from .compression import compression_of
 from .encoding import byte_order_mark, unmarked_utf16
 from .options import ReadOptions
@@ -42,6 +42,9 @@ class PackedParser:
     @property
     def holding(self) -> bool:
         return self._decoder.unfinished or self._decoder.broken or self._speller.holding
+
+    def learned(self) -> dict[str, str]:
+        return {"format": "msgpack", **self._speller.learned()}
 
     def feed(self, data: bytes) -> list[Row]:
         records = self._decoder.feed(data)
@@ -97,13 +100,14 @@ class Parser:
 
     @property
     def line(self) -> int:
-        """The lines or records so far. Set it when carrying on from further along a file."""
+        """The lines or records so far."""
         return self._inner.line if self._inner else 0
 
-    @line.setter
-    def line(self, count: int) -> None:
-        if self._inner:
-            self._inner.line = count
+    def learned(self) -> dict[str, str]:
+        """Options with which a new parser would carry on from here, without the start of the file."""
+        if isinstance(self._inner, OracleParser):
+            return {"format": "oracle-general"}
+        return self._inner.learned() if self._inner else {}
 
     def feed(self, data: bytes) -> list[Row]:
         if self._inner:
@@ -114,7 +118,8 @@ class Parser:
 
     def settle(self) -> list[Row]:
         """Decide what is undecided on the input so far, as no more is coming for now."""
-        rows = self._begin() if not self._inner and b"\n" in self._head else []
+        has_record = b"\n" in self._head or _first_names(self._head)
+        rows = self._begin() if not self._inner and has_record else []
         return rows + self._inner.settle() if self._inner else rows
 
     def close(self) -> list[Row]:
@@ -144,12 +149,15 @@ class Parser:
         return self._inner.feed(data)
 
 
+def _first_names(head: bytes) -> list[str]:
+    """The names in the first record, if that is a whole msgpack map."""
+    records = PackedDecoder().feed(head[:HEAD_BYTES]) if _PLAIN_MSGPACK.match(head) else []
+    return list(records[0]) if records and isinstance(records[0], dict) else []
+
+
 def _is_plain_msgpack(head: bytes) -> bool:
-    """A whole first map, with names for keys."""
-    if not _PLAIN_MSGPACK.match(head):
-        return False
-    records = PackedDecoder().feed(head[:HEAD_BYTES])
-    return bool(records) and isinstance(records[0], dict) and all(map(str.isprintable, records[0]))
+    """An oracleGeneral trace can begin like a map too, but not like one with a name that we know."""
+    return any(name.isprintable() and len(name) > 2 and usual_field(name) for name in _first_names(head))
 
 
 def _kind_of(head: bytes) -> str:

@@ -55,6 +55,13 @@ class Speller:
     def holding(self) -> bool:
         return bool(self._held)
 
+    def learned(self) -> dict[str, str]:
+        """The options that the values so far have settled."""
+        mark = {".": "point", ",": "comma", None: None}[self._numbers.mark]
+        return {
+            name: value for name, value in (("decimal", mark), ("date_order", self._times.order)) if value
+        }
+
     def feed(self, rows: list[Row]) -> list[Row]:
         out: list[Row] = []
         for row in rows:

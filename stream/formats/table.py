@@ -178,21 +178,26 @@ def find_header(
             has_key = "key" in fields or hits > 0
             if separator == " " and (known < 2 or 2 * known < len(cells) or _REMARK.match(text)):
                 continue  # Prose has words such as "time" and "key" too.
-            if known < 2:  # One name proves little, unless it stands where a header would.
-                above = lines[index - 1] if index else None
-                on_top = above is None or above[0] < _place - 1 or bool(_REMARK.match(above[1]))
-                on_top = on_top or (
-                    above is not None and len(cells) > 1 and not _fits(above, separator, cells)
-                )
-                if not (has_key and on_top) or _REMARK.match(text):
-                    continue
+            if known < 2 and not (has_key and _is_on_top(lines, index, separator, cells)):
+                continue  # One name proves little, unless it stands where a header would.
             if best is None or known > best[2]:
                 best = index, separator, known
     return best
 
 
-def _fits(line: Line, separator: str, header: tuple[str, ...]) -> bool:
-    return sum(map(bool, split(line[1], separator) or ())) >= len(header)
+def _is_on_top(lines: list[Line], index: int, separator: str, header: tuple[str, ...]) -> bool:
+    """Whether only a title stands above a line. In a list of keys, one may well be `file` or `key`."""
+    if _REMARK.match(lines[index][1]):
+        return False
+    above = [text for _place, text in lines[:index] if not _REMARK.match(text)]
+    if len(header) > 1:
+        return not any(fills(text, separator, len(header)) for text in above)
+    return not above or (lines[index - 1][0] < lines[index][0] - 1 and all(" " in text for text in above))
+
+
+def fills(text: str, separator: str, width: int) -> bool:
+    """Whether a line has a value for each of a table's columns."""
+    return sum(map(bool, split(text, separator) or ())) >= width
 
 
 def find_separator(lines: list[Line], separators: tuple[str, ...]) -> tuple[str, int] | None:

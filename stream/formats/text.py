@@ -9,7 +9,7 @@ from .accesslog import AccessLog, is_entry
 from .columns import Columns
 from .encoding import Transcoder, guess_text
 from .jsonarray import ArraySplitter, Element
-from .jsontext import load_record, respell
+from .jsontext import TOO_DEEP, load_record, respell
 from .lines import TOO_LONG, LineSplitter
 from .options import ReadOptions
 from .records import CUT_OFF, Lost, Row, Unreadable
@@ -70,8 +70,15 @@ class TextParser:
     @property
     def holding(self) -> bool:
         """Whether any of the input so far has yet to come out."""
-        parts = self._table, self._speller
+        parts = self._transcoder, self._table, self._speller
         return bool(self._head or self._lines.unfinished) or any(part and part.holding for part in parts)
+
+    def learned(self) -> dict[str, str]:
+        """The options that the input so far has settled."""
+        learned = self._speller.learned() if self._speller else {}
+        if self._format:
+            learned["format"] = "csv" if self._table else self._format
+        return learned if self._may_guess else {**learned, "encoding": self._transcoder.encoding}
 
     def feed(self, data: bytes) -> list[Row]:
         return [] if self._lost else self._feed(self._transcoder.feed(data), final=False)
@@ -188,7 +195,7 @@ class TextParser:
         if declared := _SEPARATOR_LINE.fullmatch(lines[0][1]):
             separators, above = (declared[1],), lines.pop(0)[0]
         header = find_header(lines, separators, self._columns)
-        if header is None and self.header is not None:
+        if self.header is not None and (header is None or header[2] < 2):
             lines.insert(0, (0, self.header))
             header = find_header(lines, separators, self._columns)
         if header is not None:
@@ -224,7 +231,7 @@ class TextParser:
                         _JSON_REMARKS
                     ):
                         continue
-                    if not ended and not line.endswith((b"}", b"]")):
+                    if not ended and record is not TOO_DEEP and not line.endswith((b"}", b"]")):
                         record = CUT_OFF
             elif kind == "access-log":
                 if not line.strip() or line.startswith(b"#"):
@@ -237,7 +244,7 @@ class TextParser:
             elif table is not None:
                 table.feed(place, text, rows, ended)
                 continue
-            elif (key := text.strip().lstrip("\ufeff")) and not key.startswith("```"):
+            elif (key := text.strip().lstrip("\ufeff")) and not key.startswith(("```", "# ")):
                 record = {"key": key}
             else:
                 continue

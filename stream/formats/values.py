@@ -134,13 +134,13 @@ class Times:
     def _refuse_spreadsheet_date(self, name: str, value: float) -> None:
         """Spreadsheets count days, so a whole second has a long fraction."""
         seconds = (value - _EXCEL_1970) * _DAY
-        if YEAR_2000 <= seconds <= YEAR_2100 and value != round(value, 6):
-            self.own_clock = True
-            if abs(seconds - round(seconds)) < 1e-4:
-                raise Undecided(
-                    f"{name} {value} looks like a spreadsheet's count of days; "
-                    "say what it is with --time-unit excel or --time-unit s"
-                )
+        has_long_fraction = YEAR_2000 <= seconds <= YEAR_2100 and value != round(value, 6)
+        if has_long_fraction and abs(seconds - round(seconds)) < 1e-4:
+            self._fresh = -1  # From here on, every value is checked.
+            raise Undecided(
+                f"{name} {value} looks like a spreadsheet's count of days; "
+                "say what it is with --time-unit excel or --time-unit s"
+            )
         self._fresh -= 1
 
     def _date(self, name: str, text: str) -> float:

@@ -79,8 +79,6 @@ class Trace:
                             continue
                     request = to_request(record, rules, position)
                 except RequestError as error:
-                    if options.strict:
-                        yield from out + sorter.close()
                     self._reject(f"{parser.unit} {place}: {error}", isinstance(record, Lost))
                     continue
                 if start is None:
@@ -97,9 +95,11 @@ class Trace:
             yield from out
         if start is None:
             raise UsageError(self._why_empty())
-        if options.time_unit == "auto" and (years := (sorter.newest - start) / _YEAR) > 10:
+        rest = sorter.close()
+        end = rest[-1].time if rest else sorter.newest
+        if options.time_unit == "auto" and (years := (end - start) / _YEAR) > 10:
             self._say(f"its times span {years:.3g} years; if they are not seconds, give --time-unit")
-        yield from sorter.close()
+        yield from rest
 
     def _rows(self, parser: Parser) -> Iterator[list[Row]]:
         try:

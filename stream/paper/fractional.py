@@ -27,7 +27,7 @@ from .page import Page
 
 OVERSHOOT: Final = 1 / 4
 TOLERANCE: Final = 1e-9
-_RESUM_GROWTH: Final = 8.0
+RESUM_GROWTH: Final = 8.0
 
 
 class Cohort:
@@ -100,16 +100,6 @@ class Fractional:
         if cohort is None:
             return 1.0
         return min(1.0, max(0.0, cohort.scale * cohort.band.growth - self.delta))
-
-    def count_below(self, value: float) -> int:
-        """How many pages have an x below `value`, which is above 0."""
-        count = len(self.cohort_of)
-        for band in self.bands:
-            for cohort in band.cohorts:
-                if cohort.scale * band.growth - self.delta < value:
-                    break
-                count -= len(cohort.members)
-        return count
 
     def reset(self, ranks: Mapping[Page, int]) -> None:
         """Set x to 0 for these pages, each in the weight class given."""
@@ -194,11 +184,11 @@ class Fractional:
                 del self.cohort_of[page]
             ripe.count -= len(cohort.members)
             ripe.level -= len(cohort.members) * cohort.scale * ripe.growth
-            if ripe.growth > _RESUM_GROWTH or not ripe.count:
+            if ripe.growth > RESUM_GROWTH or not ripe.count:
                 ripe.resum()
             self._add_up_mass()
         for band in self.bands:
-            if band.growth > _RESUM_GROWTH or len(band.cohorts) > 2 * band.count:
+            if band.growth > RESUM_GROWTH or len(band.cohorts) > 2 * band.count:
                 band.resum()
             band.fresh = Cohort(band, self.delta / band.growth)
         self._add_up_mass()

@@ -17,7 +17,6 @@ from typing import TYPE_CHECKING, Final, TypeAlias
 
 if TYPE_CHECKING:
     from .backlog import Backlog, Claim
-    from .penalty_lp import Ledger
 
 LOWEST_RANK: Final = -1000
 _LOWEST_WEIGHT: Final = ldexp(1.0, LOWEST_RANK)
@@ -39,7 +38,6 @@ class Page:
 
     __slots__ = (
         "backlog",
-        "born",
         "boundary",
         "cached",
         "ended",
@@ -47,7 +45,6 @@ class Page:
         "first",
         "flagged",
         "key",
-        "ledger",
         "price",
         "queued",
         "rank",
@@ -56,11 +53,10 @@ class Page:
         "unhit_from",
     )
 
-    def __init__(self, key: str, price: float, step: int) -> None:
+    def __init__(self, key: str, price: float) -> None:
         self.key = key
         self.price = price  # the true weight, from the latest request
         self.rank = rank_of(price)
-        self.born = step
 
         # The hitting set.
         self.star = 0  # the last one
@@ -69,7 +65,6 @@ class Page:
         self.tile_sum = 0.0  # the penalties counted since
         self.queued = 0  # the first boundary since the first net last reset the page
         self.unhit_from = 0  # the first boundary since the first net last gave it a star
-        self.ledger: Ledger | None = None
 
         # The conversion.
         self.cached = False

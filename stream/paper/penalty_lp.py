@@ -6,112 +6,141 @@ at most the request's penalty. If that is not enough the penalty is taken, and t
 
 The right-extension solver has done nearly all of this already, at a cost that is competitive whatever the
 penalties. Double its x, and let Q be the pages still below 1. If Q has more than k pages their doubled x
-meets the constraint; if it has fewer, or holds the excluded page, there is nothing to meet. So variables
-of our own are needed only at *tight* steps, where Q is exactly k other pages. One unit among them will do.
+meets the constraint; if it has fewer, or holds the excluded page, there is nothing to meet; and a page that
+joined Q during the window has a whole unit in D(p). So variables of our own are needed only at *tight*
+steps, where Q is exactly k other pages, all there since before the window. One unit among them will do.
 
-Invariant: wherever the penalty is not taken, twice that solver's x plus the ledgers meets the constraint.
+D(p) can move backwards from one step to the next, so that unit is sought in two places that do not: in each
+page's current tile, and inside the window itself, on the lightest page of Q. Repeat each star of the optimum
+at its page's next boundary, which at most doubles its cost, and it has a star in one of the two.
 
-Cost: O(1) at most steps, and a pass over the live pages at a tight one. Hard deadlines never come here.
+Invariant: wherever the penalty is not taken, twice that solver's x plus our mass meets the constraint.
+
+Cost: amortised O(1) a boundary and O(classes + log) a step. A stream of hard deadlines never comes here.
 
 Departures from the paper: it raises a fractional y as well, at a rate that is zero when it matters, and
-rounding that y is not sound. D(p) can move backwards from one step to the next, so mass is kept by tile.
+rounding that y is not sound. It passes over all pages at every step.
 """
 
-from bisect import bisect_right
+from bisect import bisect_left
+from collections import OrderedDict
 from collections.abc import Iterable
-from math import expm1, ldexp, log1p
+from math import expm1, fsum, ldexp, log1p
 
 from .cover import Cover
-from .fractional import TOLERANCE, time_to_gain
+from .fractional import RESUM_GROWTH, TOLERANCE, Fractional, time_to_gain
 from .page import Page, Window
 
 
 class Ledger:
-    """The mass that one page has been given, as running totals at its boundaries."""
-
-    __slots__ = ("steps", "total", "totals")
+    """Mass that was placed at single steps."""
 
     def __init__(self) -> None:
-        self.total = 0.0
-        self.steps = [0]
-        self.totals = [0.0]
+        self.steps: list[int] = []
+        self._totals = [0.0]  # before each of the steps, and now
 
-    def close_tile(self, step: int) -> None:
-        if self.total > self.totals[-1]:
-            self.steps.append(step)
-            self.totals.append(self.total)
+    def add(self, step: int, mass: float) -> None:
+        self.steps.append(step)
+        self._totals.append(self._totals[-1] + mass)
 
     def since(self, start: int) -> float:
-        """The mass since the last boundary at or before `start`."""
-        return self.total - self.totals[bisect_right(self.steps, start) - 1]
+        return self._totals[-1] - self._totals[bisect_left(self.steps, start)]
 
-    def keep_for(self, starts: list[int]) -> None:
-        """Merge the tiles that none of these starts, in rising order, can tell apart."""
-        steps, last = self.steps, len(self.steps) - 1
-        wanted = [
-            at
-            for at in range(last + 1)
-            if at in (0, last)
-            or (
-                self.total - self.totals[at] < 1
-                and bisect_right(starts, steps[at] - 1) < bisect_right(starts, steps[at + 1] - 1)
-            )
-        ]
-        self.steps = [steps[at] for at in wanted]
-        self.totals = [self.totals[at] for at in wanted]
+    def keep_for(self, starts: Iterable[int]) -> None:
+        """Merge the steps that none of these starts, and no future one, can tell apart."""
+        wanted = sorted({bisect_left(self.steps, start) for start in starts} | {len(self.steps)})
+        self.steps = [self.steps[at] for at in wanted[:-1]]
+        self._totals = [self._totals[at] - self._totals[-1] for at in wanted]
+
+
+class _Tiles:
+    """The current tiles of Q's pages in one class. A tile's mass + delta is its scale times `growth`."""
+
+    __slots__ = ("growth", "level", "scales")
+
+    def __init__(self) -> None:
+        self.scales: OrderedDict[Page, float] = OrderedDict()  # oldest first, which is how they leave Q
+        self.growth = 1.0
+        self.level = 0.0  # the sum of mass + delta
+
+    def grow(self, gain: float) -> None:
+        self.level *= 1 + gain
+        self.growth *= 1 + gain
+        if self.growth > RESUM_GROWTH:
+            self.scales = OrderedDict((page, scale * self.growth) for page, scale in self.scales.items())
+            self.growth, self.level = 1.0, fsum(self.scales.values())
 
 
 class PenaltyLP:
+    """Made when the first penalty arrives. `windows` is the caller's list of the open ones."""
+
     def __init__(self, right: Cover, windows: list[Window]) -> None:
-        """`windows` is the caller's list of the open ones."""
         self._right = right
         self._windows = windows
+        self._inside = Ledger()
+        self._tiles: dict[int, _Tiles] = {}  # by rank
+        # Q, and some pages that have left it unnoticed: the step at which each joined, and its tile's rank.
+        self._members: OrderedDict[Page, tuple[int, int]] = OrderedDict()
+        solver = right.fractional()
+        self._delta = solver.delta
+        for page in sorted(solver.cohort_of, key=solver.value, reverse=True):
+            self._open_tile(page, 0, solver.cohort_of[page].band.rank)
 
-    def refuses(self, excluded: Page, start: int, penalty: float) -> bool:
-        """Whether to take the penalty of a request that began at `start` and ends now."""
-        right = self._right.fractional()
-        k = right.limit
-        if right.mass <= k - 1 or right.value(excluded) < 0.5 or right.count_below(0.5) != k:
-            return False
-        masses = {}
-        for page in right.cohort_of:
-            if (x := right.value(page)) < 0.5:
-                if page.born > start:  # D(p) reaches back into its first tile, which is free.
-                    return False
-                masses[page] = 2 * x + (0.0 if page.ledger is None else page.ledger.since(start))
-        lacking = 1 - sum(masses.values())
-        if lacking <= TOLERANCE:
-            return False
-        met = self._raise(masses, lacking, penalty)
-        self._shorten(masses)
-        return not met
+    def close_tile(self, page: Page, step: int) -> None:
+        """Call before the right-extension solver resets the page."""
+        joined, members = step, self._members
+        self._dismiss(members[page][1] if page in members else page.rank, self._right.fractional())
+        if page in members:
+            joined, rank = members[page]
+            self._drop_tile(page, rank)
+        self._open_tile(page, joined, page.rank)
 
-    def _raise(self, masses: dict[Page, float], goal: float, budget: float) -> bool:
-        """Add `goal` to the masses, or as much as the budget pays for. True if it pays for all."""
-        delta = self._right.fractional().delta
-        levels: dict[int, float] = {}
-        for page, mass in masses.items():
-            levels[page.rank] = levels.get(page.rank, 0.0) + mass + delta
-        lightest = min(levels)
-        speeds = {rank: ldexp(1.0, lightest - rank) for rank in levels}
-        terms = [(level, speeds[rank]) for rank, level in levels.items()]
-        time = time_to_gain(terms, goal, log1p(goal / levels[lightest]))
-        prices = [(ldexp(level, rank), speeds[rank]) for rank, level in levels.items()]
+    def refuses(self, excluded: Page, start: int, step: int, penalty: float) -> bool:
+        """Whether to take the penalty of a request that began at `start` and ends at this step."""
+        solver, members = self._right.fractional(), self._members
+        lacking = 1 - 2 * (solver.limit - solver.mass)  # Q's x adds up to at least that difference.
+        if lacking <= TOLERANCE or solver.value(excluded) < 0.5:
+            return False
+        for rank in list(self._tiles):
+            self._dismiss(rank, solver)
+        if len(members) != solver.limit or next(reversed(members.values()))[0] >= start:
+            return False
+        inside = self._inside.since(start)
+        lacking -= inside + sum(tiles.level for tiles in self._tiles.values()) - len(members) * self._delta
+        return lacking > TOLERANCE and not self._raise(step, inside, lacking, penalty)
+
+    def _raise(self, step: int, inside: float, goal: float, budget: float) -> bool:
+        """Add `goal` to the mass, or as much as the budget pays for. True if it pays for all."""
+        lightest = min(self._tiles)
+        # The window has one variable, not k, so its delta can be 1.
+        levels = [(inside + 1, lightest), *((tiles.level, rank) for rank, tiles in self._tiles.items())]
+        masses = [(level, ldexp(1.0, lightest - rank)) for level, rank in levels]
+        prices = [(ldexp(level, rank), ldexp(1.0, lightest - rank)) for level, rank in levels]
+        time = time_to_gain(masses, goal, log1p(goal))
         met = sum(price * expm1(speed * time) for price, speed in prices) <= budget * (1 + TOLERANCE)
         if not met:
             time = time_to_gain(prices, budget, time)
-        gains = {rank: expm1(speed * time) for rank, speed in speeds.items()}
-        for page, mass in masses.items():
-            if page.ledger is None:
-                page.ledger = Ledger()
-            page.ledger.total += (mass + delta) * gains[page.rank]
+        for rank, tiles in self._tiles.items():
+            tiles.grow(expm1(ldexp(time, lightest - rank)))
+        self._inside.add(step, (inside + 1) * expm1(time))
+        if len(self._inside.steps) > 2 * len(self._windows) + 8:
+            self._inside.keep_for(window[2] for window in self._windows)
         return met
 
-    def _shorten(self, pages: Iterable[Page]) -> None:
-        """Keep every ledger within a constant times the number of open windows."""
-        longest = 2 * len(self._windows) + 8
-        ledgers = [page.ledger for page in pages if page.ledger and len(page.ledger.steps) > longest]
-        if ledgers:
-            starts = sorted(window[2] for window in self._windows)
-            for ledger in ledgers:
-                ledger.keep_for(starts)
+    def _dismiss(self, rank: int, solver: Fractional) -> None:
+        """Take out the pages of this class that have left Q."""
+        while rank in self._tiles and solver.value(page := next(iter(self._tiles[rank].scales))) >= 0.5:
+            del self._members[page]
+            self._drop_tile(page, rank)
+
+    def _open_tile(self, page: Page, joined: int, rank: int) -> None:
+        self._members[page] = joined, rank
+        tiles = self._tiles.get(rank) or self._tiles.setdefault(rank, _Tiles())
+        tiles.scales[page] = self._delta / tiles.growth
+        tiles.level += self._delta
+
+    def _drop_tile(self, page: Page, rank: int) -> None:
+        tiles = self._tiles[rank]
+        tiles.level -= tiles.scales.pop(page) * tiles.growth
+        if not tiles.scales:
+            del self._tiles[rank]

@@ -25,6 +25,7 @@ from .convert import Conversion
 from .cover import Cover
 from .nets import Nets
 from .page import Page
+from .penalty_lp import PenaltyLP
 
 
 class Stars:
@@ -32,6 +33,7 @@ class Stars:
         self.step = 0  # the caller counts it up
         self.right = rounding(k, k, Random(f"right {seed}"), self._buy_right)
         self.nets = Nets(k, seed, rounding, self._buy)
+        self.lp: PenaltyLP | None = None  # the caller sets it when the first penalty arrives
         self.last_entry = 0  # the last step at which a page joined the kept ones and stayed
         self._cache = cache
 
@@ -41,8 +43,8 @@ class Stars:
         page.tile_sum = 0.0
         if not (page.queued and page.unhit_from) or page in self.nets.second_pages:
             self.nets.note_boundary(page, step)
-        if page.ledger is not None:
-            page.ledger.close_tile(step)
+        if self.lp is not None:
+            self.lp.close_tile(page, step)
         right, entering = self.right, False
         if page.flagged:
             page.flagged = False

@@ -72,7 +72,6 @@ class Paper:
         self._shelves = self._cache.shelves
         self._stars = Stars(k, seed, _rounding(rounding), self._cache)
 
-        self._lp = PenaltyLP(self._stars.right, self._open)
         self._tile_sums: dict[str, float] = {}  # of forgotten pages
         self._heaviest = 0.0
         self._rungs = 0  # open windows that are not the last of their request
@@ -157,6 +156,8 @@ class Paper:
     # Penalties and delay.
 
     def _arrive_with_backlog(self, page: Page, request: Request) -> None:
+        if self._stars.lp is None:
+            self._stars.lp = PenaltyLP(self._stars.right, self._open)
         backlog = page.backlog = page.backlog or Backlog(page, self._cache)
         self._now = max(self._now, request.time)
         claims: list[tuple[float, Claim | None]]
@@ -192,7 +193,9 @@ class Paper:
             if page.tile_sum > ldexp(1.0, page.rank):
                 stars.close_tile(page)
                 backlog.tile_closed()
-        penalised = penalty < inf and self._lp.refuses(page, start, penalty)
+        penalised = (
+            penalty < inf and stars.lp is not None and stars.lp.refuses(page, start, stars.step, penalty)
+        )
         if not penalised:
             stars.enforce(page, start)
             penalised = page.flagged and page.star < start  # It lies inside a bought tile.
@@ -217,7 +220,7 @@ class Paper:
     def _new_page(self, request: Request) -> Page:
         if len(self._pages) >= self._sweep_at:
             self._sweep()
-        page = self._pages[request.key] = Page(request.key, request.weight, self._stars.step + 1)
+        page = self._pages[request.key] = Page(request.key, request.weight)
         self._shelves.unfiled.append(page)
         if request.weight > self._heaviest:
             self._heaviest = request.weight

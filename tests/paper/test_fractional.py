@@ -47,7 +47,7 @@ class Plain:
 def test_fast_solver_stays_with_the_plain_one_over_a_long_run(exclusions, overshoot):
     """Unchecked, the error of the running sums grows exponentially, and shows within a few hundred steps."""
     rng, k = Random(5), 8
-    pages = [Page(str(n), rng.choice([1, 2, 4, 32]), 1) for n in range(40)]
+    pages = [Page(str(n), rng.choice([1, 2, 4, 32])) for n in range(40)]
     fast, plain = Fractional(k - exclusions, k, overshoot), Plain(k - exclusions, k, overshoot)
     for _ in range(1500):
         for page in rng.sample(pages, rng.choice([1, 1, 3])):
@@ -63,7 +63,7 @@ def test_fast_solver_stays_with_the_plain_one_over_a_long_run(exclusions, oversh
 
 def test_running_sums_do_not_drift():
     rng, solver = Random(1), Fractional(300, 300)
-    pages = [Page(str(n), rng.choice([0, 1e-9, 1, 1, 4, 1e9]), 1) for n in range(3000)]
+    pages = [Page(str(n), rng.choice([0, 1e-9, 1, 1, 4, 1e9])) for n in range(3000)]
     for _ in range(50_000):
         page = rng.choice(pages)
         solver.reset({page: page.rank})
@@ -81,7 +81,7 @@ def exercise(rounding, seed, k, steps):
     """Reset, exclude, remove and reweigh at random. Yields the cover and the excluded page, settled."""
     rng, bought = Random(seed), []
     cover = rounding(k - seed % 2, k, Random(seed), bought.append)
-    pages = [Page(str(n), rng.choice([0, 1, 2, 4, 64]), 1) for n in range(3 * k + 2)]
+    pages = [Page(str(n), rng.choice([0, 1, 2, 4, 64])) for n in range(3 * k + 2)]
     kept = set()
     for _ in range(steps):
         for page in rng.sample(pages, rng.choice([0, 1, 1, 4])):
@@ -131,7 +131,7 @@ def test_quota_draws_in_proportion_to_x_plus_delta():
     for seed in range(3000):
         bought = []
         cover = Quota(2, 2, Random(seed), bought.append)
-        old, new = [Page(key, 1, 1) for key in "ab"], Page("c", 1, 1)
+        old, new = [Page(key, 1) for key in "ab"], Page("c", 1)
         for page in old:
             cover.reset(page)
         solver = cover.fractional()

@@ -89,7 +89,7 @@ def batch(cached, waiting):
     conversion = Conversion(len(cached), moves)
     pages = {}
     for order, (key, weight, star, flagged, deadline) in enumerate(cached + waiting):
-        page = pages[key] = Page(key, weight, 1)
+        page = pages[key] = Page(key, weight)
         page.star, page.flagged, page.ended = star, flagged, 2
         if deadline is None:
             conversion.miss(page, 2, 2, 0.0)

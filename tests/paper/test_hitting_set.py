@@ -10,6 +10,7 @@ import pytest
 
 from duecache.stream.paper.nets import Nets
 from duecache.stream.paper.page import Page
+from duecache.stream.paper.penalty_lp import PenaltyLP
 from duecache.stream.policies import paper
 
 from support.chain import KINDS, ROUNDINGS, Follower, instance, random_instance
@@ -28,13 +29,15 @@ class Recorder(Follower):
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.stars, self.windows = defaultdict(set), []
-        refuses = self.plan._lp.refuses
 
-        def remember(*arguments):
-            self.refused = refuses(*arguments)
-            return self.refused
+    def arrive(self, request):
+        super().arrive(request)
+        if (lp := self.plan._stars.lp) is not None:
+            lp.refuses = self.refuses
 
-        self.plan._lp.refuses = remember
+    def refuses(self, *arguments):
+        self.refused = PenaltyLP.refuses(self.plan._stars.lp, *arguments)
+        return self.refused
 
     def step(self):
         plan = self.plan
@@ -119,7 +122,7 @@ def test_the_nets_meet_d1_when_they_are_given_every_step(rounding):
     for seed in range(300):
         requests, k = random_instance(Random(seed), "hard") if seed else (SMALL_CASES[SECOND_NET], 1)
         windows = record(requests, k).windows
-        pages = {request.key: Page(request.key, request.weight, 1) for request in requests}
+        pages = {request.key: Page(request.key, request.weight) for request in requests}
         bought, boundaries, stars = [], defaultdict(list), {}
         nets = Nets(k, seed, paper._ROUNDINGS[rounding], bought.append)
         for key, start, step, _ in windows:

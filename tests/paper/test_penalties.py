@@ -1,15 +1,12 @@
-"""Penalties and delay: the streams that break the printed algorithm, the linear program, and the ladder."""
+"""Penalties and delay: the streams that break the printed algorithm, and the ladder of a delay."""
 
-from bisect import bisect_right
 from itertools import accumulate
 from math import inf
-from random import Random
 
 import pytest
 
 from duecache.stream.model import Request
 from duecache.stream.paper.delay import ladder
-from duecache.stream.paper.penalty_lp import Ledger
 from duecache.stream.policies import paper
 
 from support.chain import DELAYS, ROUNDINGS, Follower, in_order, run
@@ -80,23 +77,8 @@ def test_a_rejected_request_does_not_wipe_out_a_heavy_key_s_mass(rounding):
 
 def test_hard_deadlines_never_reach_the_machinery_for_penalties(monkeypatch):
     monkeypatch.setattr(paper, "Backlog", None)
-    monkeypatch.setattr(paper.PenaltyLP, "refuses", None)
+    monkeypatch.setattr(paper, "PenaltyLP", None)
     assert Follower(1).run(in_order(heavy_and_light(16))) > 0
-
-
-def test_a_ledger_keeps_its_answers_when_shortened():
-    rng, ledger, history = Random(3), Ledger(), []
-    for step in range(1, 400):
-        if rng.random() < 0.5:
-            ledger.close_tile(step)
-            history.append((step, ledger.total))
-        ledger.total += rng.choice([0, 0.01])
-    starts = sorted(rng.sample(range(history[0][0], 400), 12))
-    ledger.keep_for(starts)
-    assert len(ledger.steps) <= 14
-    for start in [*starts, 400]:
-        before = history[bisect_right(history, (start, inf)) - 1][1]
-        assert min(1, ledger.since(start)) == pytest.approx(min(1, ledger.total - before))
 
 
 @pytest.mark.parametrize("delay", [*DELAYS[1:], 1e30, [[1e-9, 50], [1, 50]]])

@@ -4,6 +4,7 @@ import gc
 import os
 import subprocess
 import sys
+from math import inf
 from pathlib import Path
 from random import Random
 
@@ -53,9 +54,8 @@ def test_cutting_the_input_changes_no_earlier_command(kind):
             ]
             for stream in (requests, requests[:cut])
         )
-        if kind == "mixed":  # Those who could wait for ever are served when the input ends.
-            part = part[: len(whole)] if any(request.delay for request in requests[:cut]) else part
-            whole = whole[: len(part)]
+        if any(request.deadline == inf for request in requests[:cut]):
+            del part[len(whole) :]  # Those who could wait for ever are served when the input ends.
         assert whole == part
 
 

@@ -5,7 +5,8 @@ when F > 2 P + A, and go back when P > F. The test is made before a step's moves
 that crosses the line is never paid for.
 
 A is the start-up allowance: 64 times the least weight or penalty above 0 seen so far. It scales with the
-costs, and no request can raise it.
+costs, and no request can raise it. With delay costs, `fast` often loads a key long before `paper` does.
+Such a load is left out of F until `paper` has answered too, or `paper` would look cheap for being late.
 
 The bound, for deadlines and penalties and keys that keep their weight and size, with M = min(F, P):
 following `fast` costs at most 2 M + A in all, and following `paper` at most M. A switch loads only keys
@@ -41,6 +42,9 @@ class Guarded:
         self._served: dict[str, None] = {}
         self._dropped: dict[Request, None] = {}
         self._unpaid: set[str] = set()  # keys taken over at a switch; each costs a load if it is asked for
+        self._early: dict[str, float] = {}  # loads by `fast` that `paper` has yet to match
+        self._early_cost = 0.0
+        self._delays = False
 
     def arrive(self, request: Request) -> bool:
         followed, other, key = self._followed, self._other, request.key
@@ -66,6 +70,8 @@ class Guarded:
                 self._waiting[key][request] = None
             else:
                 self._waiting[key] = {request: None}
+            if request.delay is not None:
+                self._delays = True
             if other.arrive(request):
                 self._served[key] = None
         self.due = followed.due
@@ -86,8 +92,11 @@ class Guarded:
         if other.moves:
             self._note()
         followed.step()
+        if self._delays and followed is self._fast:
+            self._excuse_early_loads()
         if followed.cost > other.cost and (
-            followed is self._paper or followed.cost > 2 * other.cost + ALLOWANCE * self._least
+            followed is self._paper
+            or followed.cost - self._early_cost > 2 * other.cost + ALLOWANCE * self._least
         ):
             self._switch()
         elif followed.moves:
@@ -152,9 +161,27 @@ class Guarded:
             if move[0] == LOAD:
                 if move[1] in waiting:
                     self._served[move[1]] = None
-            elif move[0] == DROP and move[1] in waiting.get(move[1].key, ()):
-                self._dropped[move[1]] = None
+                if self._early:
+                    self._match(move[1])
+            elif move[0] == DROP:
+                if move[1] in waiting.get(move[1].key, ()):
+                    self._dropped[move[1]] = None
+                self._match(move[1].key)
         moves.clear()
+
+    def _excuse_early_loads(self) -> None:
+        for move in self._fast.moves:
+            if move[0] != LOAD or (key := move[1]) in self._served or key in self._early:
+                continue
+            latest = next(reversed(self._waiting.get(key, {})), None)
+            if latest is not None and latest.delay is not None and latest not in self._dropped:
+                # No more than `paper` is bound to pay.
+                self._early[key] = min(latest.weight, inf if latest.penalty is None else latest.penalty)
+                self._early_cost += self._early[key]
+
+    def _match(self, key: str) -> None:
+        cost = self._early.pop(key, 0.0)
+        self._early_cost = max(0.0, self._early_cost - cost) if self._early else 0.0
 
     def _stop_waiting(self, request: Request) -> bool:
         waiters = self._waiting.get(request.key)
@@ -197,6 +224,7 @@ class Guarded:
 
         self._served.clear()
         self._dropped.clear()
+        self._early, self._early_cost = {}, 0.0
         self._followed, self._other, self._charged = new, old, new.cost
         self._switches += 1
         self._note()

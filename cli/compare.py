@@ -13,13 +13,15 @@ from rich.table import Table
 from ..stream.model import Capacity, DuecacheError, Request, UsageError, shown
 from ..stream.policies import POLICIES
 from ..stream.sources.files import ReadOptions
-from .offline import check_seconds, read_whole
+from .offline import check_seconds, note_unsettled, read_whole
 from .options import File, Json, Seed
 from .output import print_json, progress
-from .reading import with_reading
+from .reading import open_trace, with_reading
 
 if TYPE_CHECKING:  # Importing it loads numpy, which no other command should wait for.
     from ..offline.comparison import Comparison
+
+_SMALL_TRACE = 5000  # requests, too few to be worth a second process
 
 
 @with_reading
@@ -43,14 +45,26 @@ def compare(
         ),
     ] = ",".join(POLICIES),
     bound_seconds: Annotated[
-        float,
-        typer.Option(metavar="SECONDS", help="The most time for each lower bound; 0 leaves the bound out."),
-    ] = 20.0,
+        float | None,
+        typer.Option(
+            metavar="SECONDS",
+            show_default="20 for each million requests, at least 20",
+            help="The most time for each lower bound; 0 leaves the bound out.",
+        ),
+    ] = None,
+    jobs: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=1, show_default="one for each core, at most 8", help="Replays to run at once."
+        ),
+    ] = None,
     seed: Seed = 0,
 ) -> None:
     """Run a trace through every policy, and print each one's cost, saving over LRU and ratio to the bound."""
-    from ..offline.comparison import Study
     from ..offline.extras import require
+    from ..offline.packed import Packed
+    from ..offline.study import Study
+    from ..offline.workers import cores
 
     capacities, names = _capacities(capacity), _policies(policies)
     if bound_seconds:
@@ -58,28 +72,33 @@ def compare(
     if html is not None:
         require("matplotlib", "report", "--html")
         _check_writable(html, file)
-    requests, rejected = read_whole(file, reading, max(capacities, key=lambda each: each.limit))
+    trace = open_trace(file, reading, max(capacities, key=lambda each: each.limit))
+    packed = Packed.of(read_whole(trace))
+    if bound_seconds is None:
+        bound_seconds = 20 * max(1, len(packed) / 1e6)
+    jobs = jobs or (1 if len(packed) < _SMALL_TRACE else min(cores(), 8))
 
-    study = Study(requests, progress, seed, by_key=html is not None)
-    comparisons = []
-    for each in capacities:
-        comparison = study.compare(each, names, bound_seconds)
+    study = Study(packed, progress, bound_seconds, seed, jobs)
+    comparisons = study.compare(capacities, names, by_key=html is not None)
+    for comparison in comparisons:
         for run in comparison.runs.values():
-            run.summary.rejected += rejected
-        comparisons.append(comparison)
-        study.by_key = False  # A report lists keys for the first capacity only.
+            run.summary.rejected += trace.rejected
         if not as_json:
             _print_table(comparison)
     if as_json:
         print_json({"capacities": [comparison.as_dict() for comparison in comparisons]})
-    elif all(request.deadline == request.time for request in requests):
+    elif (packed.columns.deadline == packed.columns.time).all():
         print("No request here can wait. --default-within SECONDS shows what some slack would save.")
+    sys.stdout.flush()
+    if not all(comparison.settled for comparison in comparisons):
+        note_unsettled("--bound-seconds")
 
     if html is not None:
-        from ..offline.report import build_report
+        from ..offline.report import Source, build_report
 
         name = "standard input" if file == "-" else Path(file).name
-        page = build_report(name, study, comparisons, bound_seconds)
+        source = Source(name, trace.rejected, trace.cut_off, reading.rules.default_within)
+        page = build_report(source, study, comparisons)
         try:
             html.write_text(page, encoding="utf-8", errors="replace")
         except OSError as error:
@@ -89,9 +108,11 @@ def compare(
 
 def print_comparison(requests: list[Request], capacity: Capacity, seconds: float) -> None:
     """Print the table for every policy, spending at most about `seconds` on the bound."""
-    from ..offline.comparison import Study
+    from ..offline.packed import Packed
+    from ..offline.study import Study
 
-    _print_table(Study(requests, progress).compare(capacity, POLICIES, seconds))
+    [comparison] = Study(Packed.of(requests), progress, seconds).compare([capacity], POLICIES)
+    _print_table(comparison)
 
 
 def _capacities(text: str) -> list[Capacity]:
@@ -124,9 +145,9 @@ def _check_writable(path: Path, source: str) -> None:
 
 
 def _print_table(comparison: "Comparison") -> None:
-    from ..offline.comparison import BASELINE, describe
+    from ..offline.comparison import BASELINE, amount, describe
 
-    headings, *rows = comparison.table()
+    headings, *rows = comparison.table(amount)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in headings:
         table.add_column(heading, justify="left" if heading == "policy" else "right", overflow="fold")

@@ -1,11 +1,12 @@
 """duecache offline."""
 
 import ctypes
-import gc
 import os
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from itertools import islice
 from math import inf
 from typing import Annotated, Literal, TypeVar
 
@@ -13,7 +14,7 @@ import typer
 
 from ..stream.engine.moments import agreed
 from ..stream.model import Capacity, Request, UsageError
-from ..stream.sources.files import ReadOptions
+from ..stream.sources.files import ReadOptions, Trace
 from .options import CapacityOption, Commands, File, Json
 from .output import is_stdout, number, open_log, print_json, print_summary, progress
 from .reading import open_trace, report_counts, with_reading
@@ -28,8 +29,8 @@ def offline(
     method: Annotated[
         Literal["approx", "exact", "bound"],
         typer.Option(
-            help="approx: a schedule within a constant factor of the best. exact: the best, for a small "
-            "trace. bound: a cost that no schedule can beat."
+            help="approx: a good schedule, by the paper's approximation algorithm. exact: the best, for a "
+            "small trace. bound: a cost that no schedule can beat."
         ),
     ],
     reading: ReadOptions,
@@ -41,18 +42,22 @@ def offline(
 ) -> None:
     """See what a cache that knew the whole trace in advance would pay."""
     # Imported here because numpy comes with them, and no other command should wait for it.
-    from ..offline import approximate_schedule, lower_bound, optimal_schedule
+    from ..offline import approximate_schedule, optimal_schedule
+    from ..offline.bound import search_bound
     from ..offline.exact import MOST_REQUESTS
     from ..offline.extras import require
+    from ..offline.packed import Packed
 
     room = Capacity.parse(capacity)
     check_seconds("--time-limit", time_limit)
     if method == "bound":
         if commands is not None:
             raise UsageError("--method bound makes no schedule, so it has no --commands to write")
-        requests, _ = read_whole(file, reading, room)
+        packed = Packed.of(read_whole(open_trace(file, reading, room))).as_replayed(room)
         with progress("lower bound") as show:
-            bound = lower_bound(requests, room, seconds=time_limit, progress=show)
+            bound, settled = search_bound(packed, room, time_limit, show)
+        if not settled:
+            note_unsettled("--time-limit")
         if as_json:
             print_json({"lower_bound": bound})
         else:
@@ -60,12 +65,13 @@ def offline(
         return
 
     require("scipy", "offline", f"--method {method}")
-    requests, rejected = read_whole(file, reading, room, MOST_REQUESTS + 1 if method == "exact" else None)
+    trace = open_trace(file, reading, room)
+    requests = list(agreed(read_whole(trace, MOST_REQUESTS + 1 if method == "exact" else None)))
     if method == "exact":
         schedule = _solve(method, lambda _: optimal_schedule(requests, room, seconds=time_limit))
     else:
         schedule = _solve(method, lambda done: approximate_schedule(requests, room, progress=done))
-    schedule.summary.rejected = rejected
+    schedule.summary.rejected = trace.rejected
     if commands is not None:
         with open_log(commands, source=file) as log:
             log.write_commands(schedule.commands)
@@ -104,18 +110,15 @@ def check_seconds(flag: str, seconds: float) -> None:
         raise UsageError(f"{flag} must be a number of seconds above 0, not {seconds:g}")
 
 
-def read_whole(
-    file: str, reading: ReadOptions, capacity: Capacity, most: int | None = None
-) -> tuple[list[Request], int]:
-    """The file's requests, or the first `most`, and the number of records rejected."""
-    trace, requests = open_trace(file, reading, capacity), []
+def note_unsettled(flag: str) -> None:
+    print(f"duecache: time ran out, so the bound is valid but may be low: raise {flag}", file=sys.stderr)
+
+
+def read_whole(trace: Trace, most: int | None = None) -> Iterator[Request]:
+    """The trace's requests, or the first `most`, with progress, and then a word on what was skipped."""
     with progress("reading") as show:
-        for count, request in enumerate(agreed(trace), 1):
-            requests.append(request)
-            if count == most:
-                break
+        for count, request in enumerate(islice(trace, most), 1):
+            yield request
             if not count % 4096:
                 show(trace.fraction())
     report_counts(trace)
-    gc.freeze()  # They stay until the end. Without this, every full collection walks over all of them.
-    return requests, trace.rejected

@@ -21,7 +21,7 @@ def approximate_schedule(
     *,
     progress: Callable[[float], None] | None = None,
 ) -> Schedule:
-    """A schedule that costs at most a constant times the least, if each key's weight never changes.
+    """A schedule by the paper's constant-factor algorithm, whose argument needs each key's weight fixed.
 
     `requests` are in order of time, and under a capacity in bytes must all have one size. `progress` is now
     and then given a rough fraction done.

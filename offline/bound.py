@@ -6,7 +6,7 @@ whole capacity, so the keys' total less that rent is at most its cost, *whatever
 only makes the bound tighter, and may stop at any time.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from math import ceil, log
 from time import monotonic
@@ -28,7 +28,7 @@ ROUNDING = 1e-10
 
 
 def lower_bound(
-    requests: Sequence[Request],
+    requests: Iterable[Request],
     capacity: int | str | Capacity,
     *,
     seconds: float = 60.0,
@@ -39,10 +39,16 @@ def lower_bound(
     `requests` are in order of time. The search ends when the bound stops rising or after about `seconds`;
     `progress` is given a rough fraction done after every round.
     """
-    began, room = monotonic(), Capacity.parse(capacity)
-    line = Timeline(requests, room)
-    if not requests:
-        return 0.0
+    return search_bound(requests, Capacity.parse(capacity), seconds, progress or (lambda _: None))[0]
+
+
+def search_bound(
+    requests: Iterable[Request], room: Capacity, seconds: float, progress: Callable[[float], None]
+) -> tuple[float, bool]:
+    """The bound, and whether it had stopped rising before the time was up."""
+    began, line = monotonic(), Timeline(requests, room)
+    if not len(line.key):
+        return 0.0, True
     costs = np.append(line.weight, line.penalty[np.isfinite(line.penalty)])
     whole = not line.delays.present.any() and not (costs % 1).any()
     best, market = 0.0, _Market(line, room.limit)
@@ -50,10 +56,9 @@ def lower_bound(
         best = max(best, float(ceil(value)) if whole else value)
         spent = monotonic() - began
         if spent >= seconds:
-            break
-        if progress:
-            progress(max(spent / seconds, log(1 / market.step) / log(1 / SMALLEST_STEP)))
-    return best
+            return best, False
+        progress(max(spent / seconds, log(1 / market.step) / log(1 / SMALLEST_STEP)))
+    return best, True
 
 
 class _Market:

@@ -61,7 +61,7 @@ def optimal_schedule(
             f"the exact method takes at most {MOST_CELLS:,} keys times arrival times, "
             f"not {copies} times {len(line.times)}; {instead}"
         )
-    model = _Model(line, room.limit)
+    model = _Model(requests, line, room.limit)
     while True:
         try:
             values = model.program.solve(give_up - monotonic())
@@ -73,8 +73,8 @@ def optimal_schedule(
 
 
 class _Model:
-    def __init__(self, line: Timeline, limit: int) -> None:
-        self.program, self._line, self._limit = Program(), line, limit
+    def __init__(self, requests: Sequence[Request], line: Timeline, limit: int) -> None:
+        self.program, self._requests, self._line, self._limit = Program(), requests, line, limit
         self._instants = [_Instant() for _ in line.times]
         for number, instant in enumerate(line.start.tolist()):
             self._instants[instant].arrivals.append(number)
@@ -89,8 +89,8 @@ class _Model:
         latest: dict[str, int] = {}
         before: dict[Copy, int] = {}
         for now in self._instants:
-            latest.update((line.requests[number].key, number) for number in now.arrivals)
-            now.latest = {key: line.requests[number] for key, number in latest.items()}
+            latest.update((self._requests[number].key, number) for number in now.arrivals)
+            now.latest = {key: self._requests[number] for key, number in latest.items()}
             now.load = {(key, int(line.size[n])): program.flag(line.weight[n]) for key, n in latest.items()}
             now.through = {copy: program.flag() for copy in before}
             now.kept = {copy: program.flag() for copy in before | now.load}
@@ -112,7 +112,7 @@ class _Model:
 
     def _add_answers(self) -> None:
         line, program = self._line, self.program
-        for number, (request, start) in enumerate(zip(line.requests, line.start.tolist(), strict=True)):
+        for number, (request, start) in enumerate(zip(self._requests, line.start.tolist(), strict=True)):
             ways = _of(request.key, self._instants[start - 1].kept) if start else []
             if line.penalty[number] <= self._ceiling:
                 ways.append(program.flag(line.penalty[number]))
@@ -151,7 +151,7 @@ class _Model:
         return found
 
     def schedule(self, chosen: set[int]) -> Schedule:
-        line, schedule = self._line, Schedule([], Summary(requests=len(self._line.requests)))
+        line, schedule = self._line, Schedule([], Summary(requests=len(self._requests)))
         waiting: defaultdict[str, list[Request]] = defaultdict(list)
         resident: dict[str, Request] = {}
         loads, through, kept = (
@@ -160,7 +160,7 @@ class _Model:
         )
         for instant, (time, now) in enumerate(zip(line.times.tolist(), self._instants, strict=True)):
             for number in now.arrivals:
-                request = line.requests[number]
+                request = self._requests[number]
                 if request.key in resident:
                     _record(schedule, time, "serve", request)
                 elif any(request.key in keys for keys in loads[instant : self._ends[number] + 1]):

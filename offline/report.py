@@ -1,23 +1,26 @@
 """The comparison as one HTML file, with no script and nothing to fetch."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
 from html import escape
 from importlib.metadata import version
 from importlib.resources import files
 
-from ..stream.model import MAX_SIZE
 from . import charts
-from .comparison import BASELINE, Comparison, Study, amount, describe, percent
+from .comparison import BASELINE, Comparison, amount, describe, in_bytes, percent
+from .study import Study
 
-COSTLIEST_KEYS = 10
+Spell = Callable[[float], str]
+"""Writes a cost."""
+
+_UNIX_TIMES = (1e9, 4e9)  # From 2001 to 2096. A trace that lies outside has a clock of its own.
 _LONGEST_KEY = 200
 _ALLOWED = "default-src 'none'; style-src 'unsafe-inline'"
 _TERMS = {
-    "cost": "The weights of all loads, plus penalties for dropped requests and the cost of waiting. "
-    "Where the trace gives no weights a load costs 1, or its size if that was asked for.",
     "lower bound": "No cache of this size can pay less, even one that knows the future. "
     "The best possible cost may be higher.",
+    "slack": "The time from a request's arrival to its deadline.",
     "guarded": "The default. It follows fast, and changes to paper if fast has cost over twice as much.",
     "fast": "Waits until a deadline so that one load serves many, and keeps what saves most for its space.",
     "paper": "The online algorithm of “Caching with Time Windows and Delays” (Gupta, Kumar, Panigrahi).",
@@ -28,35 +31,38 @@ _TERMS = {
 }
 
 
-def build_report(name: str, study: Study, comparisons: Sequence[Comparison], bound_seconds: float) -> str:
-    """The page for a trace called `name`. It is about the first capacity, and runs the trace some more."""
-    main, requests = comparisons[0], study.requests
-    seconds = requests[-1].time - requests[0].time
-    patient = sum(request.deadline > request.time for request in requests)
-    facts = [
-        _count(len(requests), "request"),
-        _count(len({request.key for request in requests}), "key"),
-        _duration(seconds),
-        f"{patient / len(requests):.0%} can wait",
-    ]
-    curve = comparisons if len(comparisons) > 1 else _with_neighbours(study, main, bound_seconds)
-    terms = ["cost", *([] if main.bound is None else ["lower bound"]), *main.runs]
+@dataclass(frozen=True)
+class Source:
+    """The file that the trace came from, and what reading it left out or assumed."""
+
+    name: str
+    rejected: int
+    cut_off: bool
+    default_within: float
+
+
+def build_report(source: Source, study: Study, comparisons: Sequence[Comparison]) -> str:
+    """The page is about the first capacity. Making it runs the trace some more."""
+    main, what_if, name = comparisons[0], study.what_if(comparisons), source.name
+    (first, last), (meaning, spell) = study.span, _meaning_of_cost(study)
+    terms = [*([] if main.bound is None else ["lower bound"]), "slack", *main.runs]
     body = [
         f"<h1>Cache cost of <bdi>{escape(name)}</bdi></h1>",
-        f'<p class="quiet">{" · ".join(facts)}</p>',
-        _headline(main),
+        f'<p class="quiet">{" · ".join(_facts(study))}</p>',
+        _headline(main, spell),
+        f'<p class="quiet">Cost is {meaning}.</p>',
+        _cautions(source, what_if.curve),
         "<h2>Every policy</h2>",
-        *map(_policy_table, comparisons),
-        "<h2>Cost against capacity</h2>",
-        "" if main.bound is None else "<p>No cache can reach the shaded area.</p>",
-        _figure(charts.cost_by_capacity(curve, main.featured), "Each policy's cost at each capacity"),
-        _over_time(main, seconds),
-        _slack(study, main),
-        _costliest_keys(main),
+        *(_policy_table(comparison, spell) for comparison in comparisons),
+        _by_capacity(main, what_if.curve),
+        _over_time(main, last - first, spell),
+        _slack(main, what_if.slack, spell),
+        _costliest_keys(main, what_if.keys, spell),
         "<h2>How to read this</h2><dl>",
         *(f"<dt>{term}</dt><dd>{_TERMS[term]}</dd>" for term in terms),
         f"</dl><footer>Made by duecache {version('duecache')} with seed {study.seed}. "
-        "Each figure is a replay of the trace from an empty cache, in which loads take no time.</footer>",
+        "Each figure is a replay of the trace from an empty cache, in which loads take no time "
+        "and nothing expires.</footer>",
     ]
     style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
     return "\n".join(
@@ -71,86 +77,130 @@ def build_report(name: str, study: Study, comparisons: Sequence[Comparison], bou
     )
 
 
-def _with_neighbours(study: Study, main: Comparison, bound_seconds: float) -> list[Comparison]:
-    """One point is no curve: add half and twice the capacity, if the same requests fit there."""
-    capacity, found = main.capacity, [main]
-    for limit in (capacity.limit // 2, capacity.limit * 2):
-        too_large = sum(request.size > limit for request in study.requests) if capacity.in_bytes else 0
-        if 1 <= limit <= MAX_SIZE and too_large == main.too_large:
-            found.append(study.compare(replace(capacity, limit=limit), list(main.runs), bound_seconds))
-    return found
+def _facts(study: Study) -> list[str]:
+    trace, (first, last) = study.trace, study.span
+    scale, unit = charts.time_unit(last - first)
+    span = (last - first) / scale
+    length = f"{span:,.0f} {unit}" if span >= 100 else f"{span:.3g} {unit}"
+    if _UNIX_TIMES[0] < first <= last < _UNIX_TIMES[1]:
+        length += f" from {datetime.fromtimestamp(first, UTC):%Y-%m-%d %H:%M} UTC"
+    patient = (trace.columns.deadline > trace.columns.time).mean()
+    return [_count(len(trace), "request"), _count(len(trace.keys), "key"), length, f"{patient:.0%} can wait"]
 
 
-def _headline(main: Comparison) -> str:
+def _meaning_of_cost(study: Study) -> tuple[str, Spell]:
+    columns = study.trace.columns
+    others = ", plus the penalties of dropped requests" if columns.penalty.min() < float("inf") else ""
+    others += ", plus the cost of waiting" if columns.delay.any() else ""
+    if (columns.weight == 1).all():
+        return f"the number of loads from the origin{others}", amount
+    if (columns.weight == columns.size).all():
+        return f"the bytes loaded from the origin{others}", amount if others else in_bytes
+    return f"the weight of all loads from the origin{others}", amount
+
+
+def _cautions(source: Source, curve: Sequence[Comparison]) -> str:
+    """What someone who was not at the terminal must still be told."""
+    notes = []
+    if source.cut_off:
+        notes.append("The file ends too early, so this covers only a part of it.")
+    if source.rejected:
+        notes.append(f"Left out as unreadable or too large: {_count(source.rejected, 'record')}.")
+    if source.default_within:
+        notes.append(f"Requests that give no deadline are assumed able to wait {source.default_within:g} s.")
+    if not all(comparison.settled for comparison in curve):
+        notes.append("Time ran out in the search for the lower bound. It holds, but may be low.")
+    return f'<p class="caution">{" ".join(notes)}</p>' if notes else ""
+
+
+def _headline(main: Comparison, spell: Spell) -> str:
     policy, cost, baseline = main.featured, main.cost(main.featured), main.cost(BASELINE)
     saving, most = main.saving(cost), None if main.bound is None else main.saving(main.bound)
-    text = f"With room for {describe(main.capacity)}, LRU costs {amount(baseline)}."
-    cards = [("", amount(baseline), "lru")]
+    text = f"With room for {describe(main.capacity)}, LRU costs {spell(baseline)}."
+    cards = [("", spell(baseline), "lru")]
     if policy != BASELINE:
-        change = f"{percent(abs(saving))} {'less' if saving > 0 else 'more'}" if saving else amount(cost)
+        change = f"{percent(abs(saving))} {'less' if saving > 0 else 'more'}" if saving else spell(cost)
         text += f" The {policy} policy costs <b>{'the same' if cost == baseline else change}</b>."
-        cards.append(("featured", amount(cost), policy))
+        cards.append(("featured", spell(cost), policy))
     if main.bound is not None:
         text += f" No cache could save more than {percent(most)}." if most is not None else ""
-        cards.append(("bound", amount(main.bound), "lower bound for any cache"))
+        cards.append(("bound", spell(main.bound), "lower bound for any cache"))
     boxes = "".join(f'<div class="card {kind}"><b>{value}</b>{label}</div>' for kind, value, label in cards)
     return f'<p class="lead">{text}</p>\n<div class="cards">{boxes}</div>'
 
 
-def _policy_table(comparison: Comparison) -> str:
+def _policy_table(comparison: Comparison, spell: Spell) -> str:
     note = f"Left out as too large for this capacity: {_count(comparison.too_large, 'request')}."
     kinds = {comparison.featured: "featured", "lower bound": "bound"}
-    headings, *rows = comparison.table()
+    headings, *rows = comparison.table(spell)
     return (
         f"<h3>{describe(comparison.capacity)}</h3>\n"
         + (f'<p class="quiet">{note}</p>\n' if comparison.too_large else "")
-        + _table(headings, ((kinds.get(row[0], ""), row) for row in rows))
+        + _table("policies", headings, ((kinds.get(row[0], ""), row) for row in rows))
     )
 
 
-def _over_time(main: Comparison, seconds: float) -> str:
-    if not seconds:
+def _by_capacity(main: Comparison, curve: Sequence[Comparison]) -> str:
+    policy, notes = main.featured, []
+    same = all(each.too_large == main.too_large for each in curve)
+    dearer = [each for each in curve if each.cost(BASELINE) > main.cost(policy)]
+    if not same:
+        notes.append("The smaller capacities leave out requests that do not fit, and so their cost too.")
+    elif dearer and dearer[-1].capacity.limit > main.capacity.limit:
+        notes.append(
+            f"With room for {describe(dearer[-1].capacity)}, LRU still costs more than {policy} does "
+            f"with {describe(main.capacity)}."
+        )
+    if main.bound is not None:
+        notes.append("No cache can reach the shaded area.")
+    chart = _figure(charts.cost_by_capacity(curve, policy), "The cost at each capacity")
+    return f"<h2>Cost against capacity</h2>\n<p>{' '.join(notes)}</p>\n{chart}"
+
+
+def _over_time(main: Comparison, seconds: float, spell: Spell) -> str:
+    if seconds < 1e-6:
         return ""
-    return (
-        f"<h2>Cost over time</h2>\n<p>At {describe(main.capacity)}, from the first request to the last.</p>\n"
-        + _figure(charts.cost_over_time(main, seconds), "The cost in each period of the trace")
-    )
+    text = f"At {describe(main.capacity)}, from the first request to the last."
+    if after := main.cost(main.featured) - main.runs[main.featured].spent[-1]:
+        text += f" After that {main.featured} pays {spell(after)} more, for requests that are still waiting."
+    chart = _figure(charts.cost_over_time(main, seconds), "The cost in each period of the trace")
+    return f"<h2>Cost over time</h2>\n<p>{text}</p>\n{chart}"
 
 
-def _slack(study: Study, main: Comparison) -> str:
+def _slack(main: Comparison, costs: dict[float, float], spell: Spell) -> str:
     heading, policy = "<h2>What more slack would save</h2>\n", main.featured
-    costs = study.with_more_slack(main.capacity, policy)
+    if not main.cost(BASELINE):
+        return ""
     if not costs:
         return f"{heading}<p>The trace is too short to say, or has no deadlines.</p>"
-    text = f"The cost of {policy} at {describe(main.capacity)}, if every deadline were later."
+    text = (
+        f"If every deadline were {max(costs):g} s later, {policy} would cost {spell(costs[max(costs)])} "
+        f"at {describe(main.capacity)}, where it now costs {spell(main.cost(policy))}."
+    )
     if policy in ("lru", "gdsf"):
         text += " This policy never waits; the others can use the slack."
-    return f"{heading}<p>{text}</p>\n" + _figure(
-        charts.cost_by_slack(main, costs), "The cost with more slack"
-    )
+    chart = _figure(charts.saving_by_slack(main, costs), "The saving over LRU with more slack")
+    return f"{heading}<p>{text}</p>\n{chart}"
 
 
-def _costliest_keys(main: Comparison) -> str:
+def _costliest_keys(main: Comparison, keys: dict[str, list[float]], spell: Spell) -> str:
     policies = list(dict.fromkeys([BASELINE, main.featured]))
     rows = [
-        [
-            key if len(key) <= _LONGEST_KEY else f"{key[:_LONGEST_KEY]}…",
-            *(amount(main.runs[policy].load_cost_by_key[key]) for policy in policies),
-        ]
-        for key, _ in main.runs[BASELINE].load_cost_by_key.most_common(COSTLIEST_KEYS)
+        [key if len(key) <= _LONGEST_KEY else f"{key[:_LONGEST_KEY]}…", *map(spell, costs[: len(policies)])]
+        for key, costs in keys.items()
     ]
     return (
-        f"<h2>The keys that cost LRU most</h2>\n<p>Their loads at {describe(main.capacity)}.</p>\n"
-        + _table(["key", *policies], (("keys", row) for row in rows))
+        f"<h2>The keys that cost LRU most</h2>\n<p>Their load cost at {describe(main.capacity)}.</p>\n"
+        + _table("keys", ["key", *policies], (("", row) for row in rows))
     )
 
 
-def _table(headings: list[str], rows: Iterable[tuple[str, list[str]]]) -> str:
+def _table(name: str, headings: list[str], rows: Iterable[tuple[str, list[str]]]) -> str:
     """Rows are (class, cells). Every cell is text."""
     lines = ["<tr>" + "".join(f'<th scope="col">{escape(heading)}</th>' for heading in headings) + "</tr>"]
     for kind, cells in rows:
         lines.append(f'<tr class="{kind}">' + "".join(f"<td>{escape(cell)}</td>" for cell in cells) + "</tr>")
-    return '<div class="wide"><table>\n' + "\n".join(lines) + "\n</table></div>"
+    return f'<div class="scroll"><table class="{name}">\n' + "\n".join(lines) + "\n</table></div>"
 
 
 def _figure(svg: str, description: str) -> str:
@@ -159,8 +209,3 @@ def _figure(svg: str, description: str) -> str:
 
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
-def _duration(seconds: float) -> str:
-    scale, unit = charts.time_unit(seconds)
-    return f"{seconds / scale:,.3g} {unit}"

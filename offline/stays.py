@@ -73,7 +73,8 @@ class Stays:
         due = key * self._span + end[order]
         soonest = _suffix_min(np.where(hard[order], due, (key + 1) * self._span - 1))
         covered = np.append(soonest[1:] <= due[:-1], False)
-        return order[~covered | varies[key] | line.delays.present[order]]
+        needed: Ints = order[~covered | varies[key] | line.delays.present[order]]
+        return needed
 
     def _split(self, key: Ints) -> float:
         """Break each key's requests into short pieces that can be solved side by side.

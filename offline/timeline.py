@@ -5,13 +5,13 @@ since, no weight or size has changed, and waiting costs no more. So the distinct
 *instants*, are the only times that matter, and a deadline is the last instant that it allows.
 """
 
-from collections.abc import Sequence
-from math import inf
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..stream.model import Capacity, Request, RequestError, TooLargeError, shown
+from .packed import Packed
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
@@ -21,28 +21,27 @@ Flags = NDArray[np.bool_]
 class Timeline:
     """One entry for each request, in the order given. Raises RequestError as the controller would."""
 
-    def __init__(self, requests: Sequence[Request], capacity: Capacity) -> None:
-        self.requests = requests
-        arrivals = np.array([r.time for r in requests], float)
+    def __init__(self, requests: Iterable[Request], capacity: Capacity) -> None:
+        trace = Packed.of(requests)
+        columns, arrivals = trace.columns, trace.columns.time
         for late in np.flatnonzero(arrivals[1:] < arrivals[:-1])[:1] + 1:
             raise RequestError(f"request {late} has time {arrivals[late]}, before that of the one ahead")
-        sizes = np.array([r.size for r in requests] if capacity.in_bytes else [1] * len(requests), np.int64)
+        sizes = columns.size if capacity.in_bytes else np.ones(len(trace), np.int64)
         for large in np.flatnonzero(sizes > capacity.limit)[:1]:
             raise TooLargeError(
-                f"key {shown(requests[large].key)} has {sizes[large]} bytes, "
+                f"key {shown(trace.keys[columns.key[large]])} has {sizes[large]} bytes, "
                 f"more than the cache's capacity of {capacity.limit}"
             )
-        numbers: dict[str, int] = {}
-        self.key: Ints = np.array([numbers.setdefault(r.key, len(numbers)) for r in requests], np.intp)
-        self.names = list(numbers)
+        self.key: Ints = columns.key.astype(np.intp)
+        self.names = trace.keys
         self.times: Floats = np.unique(arrivals)
         self.start = self.instant(arrivals)
-        self.end = self.instant(np.array([r.deadline for r in requests], float))
+        self.end = self.instant(columns.deadline)
         self.size = sizes
         """The room that the request's key takes up: 1 if the capacity counts objects."""
-        self.weight: Floats = np.array([r.weight for r in requests], float)
-        self.penalty: Floats = np.array([inf if r.penalty is None else r.penalty for r in requests], float)
-        self.delays = Delays(requests)
+        self.weight: Floats = columns.weight
+        self.penalty: Floats = columns.penalty
+        self.delays = Delays(trace)
 
     def instant(self, times: Floats) -> Ints:
         """The last instant at or before each time."""
@@ -53,11 +52,7 @@ class Timeline:
         which = np.arange(len(cost)) if which is None else which
         end, delayed = self.end[which], self.delays.present[which]
         which = which[delayed]
-        waits = [
-            delay.longest_wait(limit)
-            for number, limit in zip(which.tolist(), cost[which].tolist(), strict=True)
-            if (delay := self.requests[number].delay)
-        ]
+        waits = self.delays.longest_waits(which, cost[which])
         end[delayed] = np.minimum(end[delayed], self.instant(self.times[self.start[which]] + waits))
         return end
 
@@ -69,19 +64,26 @@ class Timeline:
 class Delays:
     """Every request's delay curve, end to end in one array so that many can be read at once."""
 
-    def __init__(self, requests: Sequence[Request]) -> None:
-        seconds, costs = [0.0, 1.0], [0.0, 0.0]  # The curve of a request that waits for free.
-        self.first: Ints = np.zeros(len(requests), np.intp)
-        self.last: Ints = np.ones(len(requests), np.intp)
-        for number, request in enumerate(requests):
-            if request.delay is not None and request.delay.costs[-1]:
-                self.first[number] = len(seconds)
-                seconds += request.delay.times
-                costs += request.delay.costs
-                self.last[number] = len(seconds) - 1
-        self.present: Flags = self.first > 0
+    def __init__(self, trace: Packed) -> None:
+        self._curves, self._curve = trace.delays, trace.columns.delay
+        seconds: list[float] = []
+        costs: list[float] = []
+        offsets = [0]
+        for delay in self._curves:
+            seconds += delay.times if delay else [0.0, 1.0]
+            costs += delay.costs if delay else [0.0, 0.0]
+            offsets.append(len(seconds))
+        self.first: Ints = np.array(offsets[:-1], np.intp)[self._curve]
+        self.last: Ints = np.array(offsets[1:], np.intp)[self._curve] - 1
+        self.present: Flags = self._curve > 0
         self.seconds: Floats = np.array(seconds, float)
         self.costs: Floats = np.array(costs, float)
+
+    def longest_waits(self, which: Ints, cost: Floats) -> Floats:
+        """How long each of these requests can wait for at most its `cost`."""
+        curves = (self._curves[curve] for curve in self._curve[which].tolist())
+        pairs = zip(curves, cost.tolist(), strict=True)
+        return np.fromiter((delay.longest_wait(most) if delay else np.inf for delay, most in pairs), float)
 
     def cost(self, which: Ints, waited: Floats) -> Floats:
         low, high = self.first[which], self.last[which]

@@ -1,11 +1,13 @@
 """`duecache offline` and `duecache compare`, run as a user runs them."""
 
 import json
+import os
 import random
 import signal
 import subprocess
 import sys
 from html.parser import HTMLParser
+from pathlib import Path
 
 import pytest
 
@@ -13,8 +15,9 @@ from duecache.offline.comparison import describe
 from duecache.stream.model import Capacity, Command, Request
 from duecache.stream.policies import POLICIES
 
+from support.browser import chromium
 from support.schedule import check_schedule
-from support.servers import DUECACHE, running
+from support.servers import DUECACHE, running, wait_until
 
 # Two slots. LRU pays 13. Loading b when its deadline comes, and dropping c, pays 5 + 1 + 0.5.
 RECORDS = [
@@ -101,15 +104,17 @@ def test_compare_agrees_with_replay_at_each_capacity(tmp_path):
     records = [
         {
             "key": f"k{n}",
-            "time": now // 3,
+            "time": now // 10,
             "within": rng.choice([0, 4]),
             "weight": rng.randint(1, 4),
-            "size": n,
+            "size": n + rng.choice([0, 0, 9]),
         }
         for now, n in enumerate(rng.choices(range(1, 30), k=500))
     ]
     path = write(tmp_path / "sized.jsonl", [*records, {"key": ""}])
-    done = run("compare", path, "--capacity", "20B,90B", "--policies", "guarded", "--seed", 3, "--json")
+    words = ["compare", path, "--capacity", "20B,90B", "--policies", "guarded", "--seed", 3, "--json"]
+    done = run(*words, "--jobs", 3)
+    assert run(*words, "--jobs", 1).stdout == done.stdout
     small, large = json.loads(done.stdout)["capacities"]
     assert [(each["capacity"], each["unit"]) for each in (small, large)] == [(20, "bytes"), (90, "bytes")]
     for each in (small, large):
@@ -123,7 +128,33 @@ def test_compare_agrees_with_replay_at_each_capacity(tmp_path):
             "saving_over_lru": pytest.approx(1 - replayed["total_cost"] / lru["total_cost"]),
             "ratio_to_bound": pytest.approx(replayed["total_cost"] / each["lower_bound"]),
         }
-        assert guarded["ratio_to_bound"] > 1
+        assert guarded["ratio_to_bound"] > 1 and each["bound_settled"]
+
+
+def test_a_bound_that_was_cut_short_says_so(trace, tmp_path):
+    done = run("offline", trace, "--capacity", 1, "--method", "bound", "--time-limit", 1e-9)
+    assert "may be low: raise --time-limit" in done.stderr
+    page = tmp_path / "r.html"
+    done = run("compare", trace, "--capacity", 1, "--bound-seconds", 1e-9, "--json", "--html", page)
+    assert json.loads(done.stdout)["capacities"][0]["bound_settled"] is False
+    assert "may be low: raise --bound-seconds" in done.stderr and "may be low" in page.read_text()
+
+
+@pytest.mark.parametrize(
+    ("victim", "sent", "status"),
+    [("parent", signal.SIGINT, 1), ("parent", signal.SIGKILL, -9), ("worker", signal.SIGKILL, 1)],
+)
+def test_no_worker_outlives_a_comparison(victim, sent, status, tmp_path):
+    path = write(tmp_path / "t.jsonl", [{"key": now * now % 997} for now in range(5000)])
+    capacities = ",".join(map(str, range(1, 400)))  # Minutes of work.
+    words = ["compare", path, "--capacity", capacities, "--jobs", 2]
+    with running([*DUECACHE, *words], stderr=subprocess.PIPE, text=True) as process:
+        children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
+        second = wait_until(lambda: children.read_text().split()[1:], "two workers")
+        os.kill(process.pid if victim == "parent" else int(second[0]), sent)
+        said = process.communicate(timeout=60)[1]  # The pipe ends only when every worker has.
+    assert process.returncode == status and "Traceback" not in said
+    assert ("try --jobs 1" in said) == (victim == "worker")
 
 
 def test_an_interrupt_does_not_wait_for_the_solver(tmp_path):
@@ -167,10 +198,33 @@ def test_the_report_stands_alone_and_shows_users_text_as_text(tmp_path):
     page = Page(tmp_path / "report.html")
     assert {name, f"Cache cost of {name}", *keys} <= set(page.texts)
     assert not {"script", "img", "i", "link"} & set(page.tags)
-    assert page.tags.count("svg") == 3 and all(link.startswith("#") for link in page.links)
-    assert {"2 objects", "4 objects", "8 objects", "10 s", "lower bound"} <= set(page.texts)
+    assert page.tags.count("svg") == 6 and all(link.startswith("#") for link in page.links)
+    assert {"4 objects", "16", "10 s", "lower bound"} <= set(page.texts)
     assert any("LRU costs 120." in text for text in page.texts)
     assert not any(str(tmp_path) in text for text in page.texts)
+
+
+def test_in_a_browser_the_report_fits_the_screen_and_runs_and_fetches_nothing(tmp_path):
+    keys = ["<script>alert(1)</script>", "<img src=x onerror=alert(1)>", "/long" * 60]
+    records = [{"key": keys[now % 3], "time": 1772323200 + now, "size": 10**11} for now in range(600)]
+    path, report = write(tmp_path / "<script>.jsonl", [*records, {}]), tmp_path / "r.html"
+    flags = ["--weight-by", "size", "--default-within", 1, "--html", report]
+    run("compare", path, "--capacity", "200GB", *flags)
+    with chromium() as browser:
+        page, events = browser.new_page(), []
+        for kind in ("dialog", "console", "request"):
+            page.on(kind, lambda _, kind=kind: events.append(kind))
+        page.goto(report.as_uri())
+        assert page.inner_text("h1") == page.title() == "Cache cost of <script>.jsonl"
+        assert page.locator(".keys td:first-child").all_inner_texts()[:2] == keys[:2]
+        for words in ("LRU costs 60 TB.", "from 2026-03-01 00:00 UTC", ": 1 record.", "able to wait 1 s"):
+            assert words in page.inner_text("main")
+        for width in (1200, 375):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.locator("svg:visible").count() == 3
+            boxes = page.locator("html, figure, .scroll")
+            assert not boxes.evaluate_all("all => all.filter(e => e.scrollWidth > e.clientWidth).length")
+    assert events == ["request"]
 
 
 @pytest.mark.parametrize(

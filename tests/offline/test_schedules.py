@@ -91,7 +91,7 @@ def test_a_light_key_keeps_forcing_out_a_heavy_one(slots):
     weights = {"light": 1} | {f"heavy{n}": slots for n in range(slots)}
     requests = [Request(key, now, within=1, weight=w) for now in range(rounds) for key, w in weights.items()]
     best, first_loads = cost(optimal_schedule, requests, slots), slots * slots
-    assert best >= first_loads + rounds // 2 + slots * (rounds // 8)
+    assert best >= first_loads + slots * (rounds // 4 - 1)  # a heavy load in every four windows
     assert lower_bound(requests, slots) == first_loads + rounds // 2
     assert cost(approximate_schedule, requests, slots) <= 2 * best
 

@@ -12,13 +12,13 @@ from duecache.stream import connect
 from duecache.stream.sources.nats.layout import partition_of
 
 from support.backends import redis_server
-from support.nats import eventually, nats_cluster, wait_for_shares, workers
+from support.nats import eventually, have_shares, nats_cluster, wait_for_shares, workers
 from support.origin import Origin, Reply
 
 pytestmark = pytest.mark.asyncio
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def cluster():
     with nats_cluster() as nodes:
         yield nodes
@@ -59,7 +59,7 @@ async def traffic(cluster, name):
 
 
 async def shares(running, *sizes):
-    await anyio.to_thread.run_sync(wait_for_shares, running, *sizes)
+    await eventually(lambda: have_shares(running, *sizes), f"the workers to own {sizes} partitions")
 
 
 async def test_the_standby_takes_over_from_a_killed_worker(cluster, name, tmp_path):
@@ -72,7 +72,7 @@ async def test_the_standby_takes_over_from_a_killed_worker(cluster, name, tmp_pa
         pinned = next(key for n in count() if partition_of(key := f"pin{n}", 4) in theirs)
         async with traffic(cluster, name) as client:
             await client.pin(pinned)
-            a.process.kill()
+            a.kill()
             await shares([b, c], 2, 2)
             await eventually(lambda: origin.count(pinned) == 2, "the pin to be loaded again")
             assert (await client.request(pinned)).path.startswith(f"{tmp_path}/c/")
@@ -95,7 +95,7 @@ async def test_a_paused_owner_cannot_corrupt_redis(cluster, name):
             async with traffic(cluster, name) as client, anyio.create_task_group() as tasks:
                 tasks.start_soon(client.request, key)
                 await eventually(lambda: origin.count(key), "the load to start")
-                a.process.send_signal(signal.SIGSTOP)
+                a.send(signal.SIGSTOP)
                 objects[key] = b"the new version"
                 gate.set()
                 await shares([b, c], 2, 2)
@@ -103,7 +103,7 @@ async def test_a_paused_owner_cannot_corrupt_redis(cluster, name):
             before = {name: redis.dump(name) for name in redis.scan_iter()}
             assert redis.get(key) == b"the new version"
 
-            a.process.send_signal(signal.SIGCONT)
+            a.send(signal.SIGCONT)
             await shares([a, b, c], 0, 2, 2)
             assert {name: redis.dump(name) for name in redis.scan_iter()} == before
             assert a.process.poll() is None  # It is the standby now.

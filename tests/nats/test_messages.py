@@ -12,8 +12,8 @@ import pytest
 from duecache.adapters import MemoryAdapter, open_adapter
 from duecache.stream import Adapter, AnswerError, FencedError, connect
 from duecache.stream.model import DuecacheError
+from duecache.stream.sources.nats import acks, feed, layout
 from duecache.stream.sources.nats import client as client_module
-from duecache.stream.sources.nats import feed, layout
 from duecache.stream.sources.nats.layout import partition_of
 from duecache.stream.sources.nats.link import Link
 
@@ -139,15 +139,28 @@ async def test_thirty_thousand_wait_through_a_handover_and_are_answered_once(ser
     assert worker.summary.loads == 1
 
 
+def lose_acks(monkeypatch, how_many):
+    publish, sent = acks.Acks._publish, count()
+
+    async def lose_the_first(self, subject, reply):
+        if next(sent) >= how_many:
+            await publish(self, subject, reply)
+
+    monkeypatch.setattr(acks.Acks, "_publish", lose_the_first)
+
+
+async def test_an_acknowledgement_is_repeated_until_it_arrives(server, name, monkeypatch):
+    monkeypatch.setattr(acks, "REPEAT_AFTER", 0.05)
+    lose_acks(monkeypatch, 3)
+    async with in_process(server.url(name)), connect(server.url(name)) as client:
+        await client.request("a")
+        await drained(server, name)
+
+
 async def test_redelivery_neither_repeats_a_waiting_request_nor_an_answered_one(server, name, monkeypatch):
     monkeypatch.setattr(feed, "ACK_WAIT", 0.2)
-    send_ack, acks = feed.Feed._send_ack, count()
-
-    async def lose_the_first(self, subject):
-        if next(acks):
-            await send_ack(self, subject)
-
-    monkeypatch.setattr(feed.Feed, "_send_ack", lose_the_first)
+    monkeypatch.setattr(acks, "REPEAT_AFTER", 3600)
+    lose_acks(monkeypatch, 1)
     async with in_process(server.url(name)) as worker, plain_sender(server, name) as sender:
         await sender.send({"key": "now", "id": 0})
         await sender.send({"key": "later", "id": 1, "within": 1.5})

@@ -143,6 +143,14 @@ def test_failures_at_the_start_take_one_line(server, name, tmp_path):
     assert "cannot use" in refusal(server.url(name), *adapter)
 
 
+def test_a_worker_that_dies_fails_a_test_at_once_with_its_last_words(server, name):
+    with (
+        pytest.raises(pytest.fail.Exception, match=r"a ended with status 2:\n.*--lease must be"),
+        workers(server.url(name), "a", "--capacity", 100, "--lease", 0),
+    ):
+        pass
+
+
 def test_only_nats_needs_the_extra():
     script = "import sys; sys.modules['nats'] = None; from duecache.cli.main import main; main()"
     command = [sys.executable, "-c", script, "worker", "--nats", "nats://127.0.0.1:1", "--capacity", "4"]

@@ -19,9 +19,10 @@ from nats.aio.subscription import Subscription
 from nats.js.errors import APIError, NotFoundError
 
 from ...model import UsageError
+from .acks import Acks
 from .link import NANOSECONDS, TROUBLE, Link
 
-ACK_WAIT = 300.0  # It only mends an acknowledgement that was lost. What still waits then is left to wait.
+ACK_WAIT = 300.0  # Nothing relies on it. What is delivered again while it waits is left to wait.
 _PULL = {"batch": 512, "max_bytes": 4 << 20, "expires": NANOSECONDS}
 _SILENCE, _CHECK = 1.5, 0.5
 _CONSUMER_EXISTS = (10099, 10100, 10148)
@@ -44,6 +45,7 @@ class Delivery:
 
 class Feed:
     def __init__(self, link: Link, stream: str, fence: int) -> None:
+        self.acks = Acks(link)
         self._link, self._stream, self._fence = link, stream, fence
         self._names = (f"{fence}-{attempt}" for attempt in count())
         self._consumer = ""
@@ -59,19 +61,17 @@ class Feed:
 
     async def ack(self, delivery: Delivery) -> None:
         del self._open[delivery.place]
-        await self._send_ack(delivery.ack_subject)
-
-    async def _send_ack(self, subject: str) -> None:
-        with suppress(*TROUBLE):  # It will be delivered again, and acknowledged then.
-            await self._link.client.publish(subject)
+        if self._consumer in delivery.ack_subject.split("."):  # Else it will come again, from this one.
+            await self.acks.send(delivery.ack_subject)
 
     @asynccontextmanager
     async def subscribed(self) -> AsyncIterator[None]:
         client = self._link.client
         self._inbox = await client.subscribe(f"{client.new_inbox()}.*")
         try:
-            await self._start_over()
-            yield
+            async with self.acks.running():
+                await self._start_over()
+                yield
         finally:
             with anyio.move_on_after(1, shield=True), suppress(*TROUBLE):
                 await self._inbox.unsubscribe()
@@ -101,7 +101,7 @@ class Feed:
             if waiting := self._open.get(place):
                 waiting.ack_subject = message.reply
             else:
-                await self._send_ack(message.reply)
+                await self.acks.send(message.reply)
 
     async def _receive(self) -> Msg | None:
         """The next delivery, or None if one may have been lost.
@@ -161,6 +161,7 @@ class Feed:
             with suppress(NotFoundError):
                 await link.api(f"CONSUMER.DELETE.{stream}.{name}")
         self._consumer = next(self._names)
+        self.acks.forget()
         config = {
             "durable_name": self._consumer,
             "deliver_policy": "all",

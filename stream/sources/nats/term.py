@@ -129,6 +129,7 @@ class Term:
                     await anyio.sleep(pipeline.settings.tick)
             with anyio.move_on_after(_LAST_ANSWERS):
                 await self._outbox.until_empty()
+                await self._feed.acks.until_confirmed()
             tasks.cancel_scope.cancel()
 
     async def _discard_if_stale(self, pipeline: Pipeline, adapter: Adapter) -> None:

@@ -16,7 +16,7 @@ _MAX_REDIRECTS = 5
 _REDIRECTS = (301, 302, 303, 307, 308)
 _KEPT = re.compile(
     r"content-(?:type|encoding|language|disposition|security-policy)|etag|last-modified|cache-control|expires"
-    r"|age|date|vary|access-control-.*|timing-allow-origin|cross-origin-.*|x-content-type-options"
+    r"|age|date|vary|retry-after|access-control-.*|timing-allow-origin|cross-origin-.*|x-content-type-options"
 )
 _FORBIDDING = re.compile(r"(?:^|,)\s*(no-store|no-cache|private)\s*(?:$|[,=;])", re.IGNORECASE)
 
@@ -55,16 +55,16 @@ def url_of(base: BaseUrl, load: Load) -> str:
 
 def cacheable_headers(response: aiohttp.ClientResponse) -> dict[str, str]:
     """The headers to keep. Raises unless the answer is a whole object that a shared cache may store."""
-    status = response.status
-    if status >= 400:
-        retry = status >= 500 or status in (408, 429)
-        raise AdapterError(f"the origin answered {status}", retry=retry, status=status)
-    if status not in (200, 203):
-        raise UncacheableError(f"the origin answered {status}, which is not a whole object")
     headers: dict[str, str] = {}
     for name, value in response.headers.items():
         if _KEPT.fullmatch(name := name.lower()):
             headers[name] = f"{headers[name]}, {value}" if headers.get(name, value) != value else value
+    status = response.status
+    if status >= 400:
+        retry = status >= 500 or status in (408, 429)
+        raise AdapterError(f"the origin answered {status}", retry=retry, status=status, headers=headers)
+    if status not in (200, 203):
+        raise UncacheableError(f"the origin answered {status}, which is not a whole object")
     if forbidding := _FORBIDDING.search(headers.get("cache-control", "")):
         raise UncacheableError(f"the origin forbids caching with Cache-Control: {forbidding[1]}")
     if "Set-Cookie" in response.headers:
@@ -83,7 +83,7 @@ class HttpOrigin:
     @asynccontextmanager
     async def fetch(self, load: Load) -> AsyncIterator[Body]:
         with http_errors(self._name):
-            response = await self._get(url_of(self._base, load))
+            response = await self._get(load)
         try:
             headers = cacheable_headers(response)
             if response.content_length is not None:
@@ -97,12 +97,15 @@ class HttpOrigin:
         if session is not None:
             await session.close()
 
-    async def _get(self, url: str) -> aiohttp.ClientResponse:
+    async def _get(self, load: Load) -> aiohttp.ClientResponse:
+        """A target is a viewer's own URL. A redirect of it may be for the moment, and is theirs to follow."""
+        url = url_of(self._base, load)
         if self._session is None:
             self._session = new_session(self._base.headers)
         for _ in range(_MAX_REDIRECTS + 1):
             response = await self._session.get(URL(url, encoded=True), allow_redirects=False)
-            if response.status not in _REDIRECTS or "Location" not in response.headers:
+            redirected = response.status in _REDIRECTS and "Location" in response.headers
+            if not redirected or load.target is not None:
                 return response
             response.release()
             url = self._base.for_redirect(url, response.headers["Location"])

@@ -19,6 +19,7 @@ from ..stream.sources.files import ReadOptions
 from ..stream.sources.sockets import listen
 from .access import Sockets, with_sockets
 from .flags import Config
+from .gateway import Gateway, with_gateway
 from .live import AdapterUrl, Metrics, Origin, allow_open_files, live_log, stop_signal, with_settings
 from .options import Commands, Json
 from .output import is_stdout, print_summary
@@ -37,11 +38,14 @@ FollowState = Annotated[
 
 
 @with_reading
+@with_gateway
 @with_sockets
 @with_settings
 def serve(
+    context: typer.Context,
     settings: Settings,
     sockets: Sockets,
+    gateway: Gateway | None,
     reading: ReadOptions,
     adapter: AdapterUrl = "memory://",
     origin: Origin = None,
@@ -56,7 +60,11 @@ def serve(
     settings = replace(
         settings, default_within=reading.rules.default_within, weight_by=reading.rules.weight_by
     )
-    addresses = sockets.addresses or ([] if follow else [DEFAULT_ADDRESS])
+    if gateway is not None:
+        gateway.check(adapter, origin)
+        if (source := context.get_parameter_source("weight_by")) is None or source.name == "DEFAULT":
+            settings = replace(settings, weight_by="size")  # Origins charge for video by the byte.
+    addresses = sockets.addresses or ([] if follow or gateway else [DEFAULT_ADDRESS])
     metrics_address = None if metrics is None else Address.from_host_port(metrics)
     back_end = open_adapter(adapter, origin)
     allow_open_files()
@@ -72,13 +80,15 @@ def serve(
                 page = serve_metrics(metrics_address, lambda: {None: pipeline.stats}, lambda: pipeline.ready)
                 logger.info("metrics on http://%s/", (await stack.enter_async_context(page)).host_port)
             await stack.enter_async_context(pipeline)
+            if gateway is not None and origin is not None:
+                bound = await stack.enter_async_context(gateway.serve(pipeline, origin))
+                logger.info("gateway on http://%s/", bound.host_port)
             for address in await stack.enter_async_context(listen(pipeline, addresses, sockets.access)):
                 logger.info("listening on %s", address)
             async with task_group() as tasks:
                 if follow is not None:
-                    tasks.start_soon(
-                        _follow, pipeline, follow, reading, follow_state, None if addresses else stop
-                    )
+                    last = None if addresses or gateway else stop
+                    tasks.start_soon(_follow, pipeline, follow, reading, follow_state, last)
                 await stop.wait()
                 tasks.cancel_scope.cancel()
             logger.info("stopping")

@@ -14,8 +14,6 @@ from urllib.parse import quote, unquote
 import http_sf
 
 HEADERS = ("CMCD-Request", "CMCD-Object", "CMCD-Status", "CMCD-Session")
-# Bitmovin's player sets `su` on every request. With this many seconds in hand, nobody is starting up.
-SETTLED_SECONDS = 10.0
 
 _MAX_LENGTH = 16384
 _MAX_MILLISECONDS = 86_400_000
@@ -94,9 +92,11 @@ class Cmcd:
 
     @property
     def urgent(self) -> bool:
-        """Whether the viewer must not be held: starting, stalled, or silent about its buffer."""
-        within = self.within
-        return not within or self.starved or (self.startup and within < SETTLED_SECONDS)
+        """Whether the viewer must not be held: starting, stalled, or silent about its buffer.
+
+        Bitmovin's player sets `su` on every request. It is believed all the same: that costs only a hold.
+        """
+        return not self.within or self.starved or self.startup
 
 
 def split_query(query: str) -> tuple[str, str]:

@@ -39,7 +39,7 @@ def split_url(url: str) -> SplitResult:
     raise UsageError(f"{redacted(url)!r} has a bad host or port (in a password, escape / ? and #)")
 
 
-def _climbs(path: str) -> bool:
+def climbs(path: str) -> bool:
     """Whether some server could find a dot segment in `path`, however often and loosely it decodes."""
     for _ in range(_MAX_DECODINGS):
         if "%" not in path and path.isascii():
@@ -68,7 +68,7 @@ class BaseUrl:
         parts = split_url(url)
         if parts.scheme not in _DEFAULT_PORTS or not parts.hostname:
             raise UsageError(f"{redacted(url)!r} is not of the form http(s)://host[:port][/path]")
-        if parts.query or parts.fragment or _climbs(parts.path):
+        if parts.query or parts.fragment or climbs(parts.path):
             raise UsageError(f"the base {redacted(url)!r} cannot have a query, a fragment or a dot segment")
         try:
             host = parts.netloc.rpartition("@")[2].encode("idna").decode()
@@ -86,14 +86,14 @@ class BaseUrl:
 
     def for_key(self, key: str) -> str:
         """The URL of a key, which is a literal path: `?`, `#`, `%` and spaces in it are text."""
-        if _climbs(key):
+        if climbs(key):
             raise RequestError(f"key {shown(key)} could lead outside the origin")
         return self.url + quote(key.removeprefix("/"), _PLAIN_IN_KEY)
 
     def for_target(self, target: str) -> str:
         """The URL of an encoded path and query. Escapes are kept as they are, since signatures cover them."""
         path = target.partition("?")[0]
-        if _climbs(path):
+        if climbs(path):
             raise RequestError(f"path {shown(path)} could lead outside the origin")
         plain = _PLAIN_IN_TARGET + "|{}^"
         return self.url + quote(target.removeprefix("/"), plain, errors="surrogateescape")

@@ -14,13 +14,21 @@ from ..model import DuecacheError, UsageError
 class AdapterError(DuecacheError):
     """A call failed. Unless `retry` is false it is tried again, as is a call that raises anything else.
 
-    `status` is the origin's HTTP status, if it gave one.
+    `status` is the origin's HTTP status, if it gave one, and `headers` are then as in `Stored`.
     """
 
-    def __init__(self, reason: str, *, retry: bool = True, status: int | None = None) -> None:
+    def __init__(
+        self,
+        reason: str,
+        *,
+        retry: bool = True,
+        status: int | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> None:
         super().__init__(reason)
         self.retry = retry
         self.status = status
+        self.headers = headers or {}
 
 
 class UncacheableError(AdapterError):

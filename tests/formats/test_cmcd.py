@@ -40,7 +40,7 @@ def test_version_2_lists():
 def test_bitmovin_sends_unrounded_floats_unencoded_and_always_su():
     cmcd, rest = from_request({}, "CMCD=bl=40123.456789012,dl=40123.456789012,nor=%221.23456.ts%22,su&t=1")
     assert cmcd.within == pytest.approx(40.123456)
-    assert (cmcd.startup, cmcd.urgent, cmcd.hints, rest) == (True, False, (Hint("1.23456.ts"),), "t=1")
+    assert (cmcd.startup, cmcd.urgent, cmcd.hints, rest) == (True, True, (Hint("1.23456.ts"),), "t=1")
 
 
 @pytest.mark.parametrize(

@@ -115,10 +115,10 @@ class _Handler(BaseHTTPRequestHandler):
         for name, value in (length | reply.headers).items():
             self.send_header(name, value)
         self.end_headers()
-        if self.command == "GET":
+        if self.command != "HEAD":
             self._send_body(reply)
 
-    do_HEAD = do_GET
+    do_HEAD = do_OPTIONS = do_GET
 
     def _send_body(self, reply):
         middle = len(reply.body) // 2

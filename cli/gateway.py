@@ -1,0 +1,87 @@
+"""The flags of `serve --gateway`, and what the gateway needs from the adapters."""
+
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any
+
+import typer
+
+from ..adapters.origin_file import OriginFile, path_of
+from ..adapters.settings import local_path
+from ..adapters.tasks import in_thread
+from ..stream.address import Address
+from ..stream.formats.urls import BaseUrl
+from ..stream.model import UsageError
+from ..stream.pipeline.adapter import Load
+from ..stream.pipeline.pipeline import Pipeline
+from ..stream.sources.gateway.options import Options
+from .flags import flag_group
+
+
+@dataclass(frozen=True)
+class Gateway:
+    address: Address
+    options: Options
+
+    def check(self, adapter: str, origin: str | None) -> None:
+        if not adapter.lower().startswith("dir://") or origin is None:
+            raise UsageError("--gateway sends files: give --adapter dir:///PATH and --origin URL")
+
+    def serve(self, pipeline: Pipeline, origin: str) -> AbstractAsyncContextManager[Address]:
+        from ..stream.sources.gateway.server import serve_gateway  # aiohttp is slow to import.
+
+        is_file = origin.lower().startswith("file://")
+        source = partial(_open_file, local_path(origin)) if is_file else BaseUrl(origin)
+        return serve_gateway(pipeline, self.address, source, self.options)
+
+
+@asynccontextmanager
+async def _open_file(root: str, target: str) -> AsyncIterator[tuple[int, Mapping[str, str]]]:
+    with OriginFile(root, path_of(Load(target, target=target))) as file:
+        await in_thread(file.open)
+        yield file.descriptor, file.headers()
+
+
+def _flag(name: str, metavar: str | None, help: str, **more: Any) -> Any:
+    return typer.Option(name, metavar=metavar, help=help, rich_help_panel="Video gateway", **more)
+
+
+def _gateway(
+    gateway_address: Annotated[
+        str | None, _flag("--gateway", "HOST:PORT", "Answer players' HTTP requests, alone or behind nginx.")
+    ] = None,
+    max_wait: Annotated[
+        float, _flag("--max-wait", "SECONDS", "The longest that a miss is held for others to join it.")
+    ] = Options.max_wait,
+    min_buffer: Annotated[
+        float, _flag("--min-buffer", "SECONDS", "A viewer with no more buffered than this is never held.")
+    ] = Options.min_buffer,
+    prefetch: Annotated[
+        bool, _flag("--prefetch/--no-prefetch", None, "Whether a player's next-object hint may cause a load.")
+    ] = Options.prefetch,
+    series_pattern: Annotated[
+        str | None,
+        _flag("--series-pattern", "REGEX", "Finds a segment's number in its path, as the group (?P<index>)."),
+    ] = None,
+    ignore_arg: Annotated[
+        list[str] | None,
+        _flag("--ignore-arg", "NAME", "Leave this query argument out of the key; repeatable."),
+    ] = None,
+) -> Gateway | None:
+    options = Options(
+        max_wait=max_wait,
+        min_buffer=min_buffer,
+        prefetch=prefetch,
+        series_pattern=series_pattern,
+        ignore_args=frozenset(ignore_arg or ()),
+    )
+    if gateway_address is not None:
+        return Gateway(Address.from_host_port(gateway_address), options)
+    if options != Options():
+        raise UsageError("the video gateway's flags need --gateway HOST:PORT")
+    return None
+
+
+with_gateway = flag_group("gateway", _gateway)

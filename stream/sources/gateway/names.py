@@ -1,0 +1,73 @@
+"""From a URL's path and query to a key, and to its place in a series.
+
+A plain path with no query has the key that a socket client would use for the same object: `show/1.ts`.
+Any other has `./`, the path as it was sent, and `?` with the query's SHA-256 if there is one. No origin
+loads a key with a dot segment by its name, so the two kinds cannot meet, and no signature reaches a log.
+"""
+
+import re
+from dataclasses import dataclass
+from hashlib import sha256
+from string import punctuation
+from urllib.parse import quote, unquote
+
+from ...formats.urls import climbs
+from ...model import MAX_KEY_BYTES, Request, RequestError
+from .options import Options
+
+_PLAIN = re.compile(r"(?:/[A-Za-z0-9_.~!$&'()*,=:@-]+)+")
+_MANIFEST = re.compile(r"(?:\.m3u8?|\.mpd|\.mpp|\.f4m|/manifest(?:\([^/]*\))?)(?:;[^/]*)?$", re.IGNORECASE)
+# The last number in the file's name, not counting tags such as -v1, -a1 or _720p, or an init segment's.
+_NUMBERED = re.compile(
+    r"/(?![^/]*(?<![a-z])init(?:ialization)?(?![a-z]))"
+    r"(?:(?!\.[a-z][a-z0-9]*$)[^/])*?(?<![0-9])(?P<index>[0-9]{1,18})"
+    r"(?:[-_](?:[vaf][0-9]{1,2}|[0-9]{1,5}[pk]|[a-z]+)){0,4}(?:\.[a-z][a-z0-9]*)?$",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Name:
+    key: str
+    path: str
+    """Percent-encoded, from its first slash."""
+    target: str
+    """The path and the whole query, as the origin is asked for them."""
+    personal: bool
+    """Whether the target has arguments that the key leaves out."""
+    cacheable: bool
+    """False for a manifest, and for a name too long to be a key."""
+
+
+class Names:
+    def __init__(self, options: Options) -> None:
+        self._ignored = options.ignore_args
+        self._pattern = _NUMBERED if options.series_pattern is None else re.compile(options.series_pattern)
+
+    def name(self, path: str, query: str) -> Name:
+        """Both are as they were sent, less CMCD. Raises RequestError if they name nothing at the origin."""
+        if not path.startswith("/") or "#" in path or "#" in query:
+            raise RequestError("the request's target is not a path and a query")
+        path = quote(path, punctuation, errors="surrogateescape")
+        if climbs(path):
+            raise RequestError("the path could lead outside the origin")
+        shared = query = quote(query, punctuation, errors="surrogateescape")
+        if self._ignored:
+            # Some origins also split at ";", so an argument with one may hide another that matters.
+            arguments = query.split("&")
+            shared = "&".join(a for a in arguments if a.partition("=")[0] not in self._ignored or ";" in a)
+        if shared:
+            key = f".{path}?{sha256(shared.encode()).hexdigest()}"
+        else:
+            key = path[1:] if _PLAIN.fullmatch(path) else f".{path}"
+        cacheable = len(key) <= MAX_KEY_BYTES and not _MANIFEST.search(unquote(path))
+        return Name(key, path, f"{path}?{query}" if query else path, shared != query, cacheable)
+
+    def request(self, name: Name) -> Request:
+        """The request for a cacheable name, with its series and index if the path has them."""
+        path, match = name.path, self._pattern.search(name.path)
+        if match is None or not re.fullmatch(r"[0-9]{1,18}", match["index"] or ""):
+            return Request(name.key)
+        start, end = match.span("index")
+        series = match.groupdict().get("series") or f"{path[1:start]}#{path[end:]}"
+        return Request(name.key, series=series[:MAX_KEY_BYTES], index=int(match["index"]))

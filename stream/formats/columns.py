@@ -1,9 +1,10 @@
 """Which of a file's columns is which field."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+from ..model import shown
 from .records import FIELDS
 
 # Without case or punctuation, and best first.
@@ -36,6 +37,7 @@ _WORDS = re.compile(r"[^\W_]+")
 _CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _LONGEST_NAME = 200
 _MAX_PLANS = 256
+_DOUBTED = (*_TIMED, "weight", "size", "penalty")
 
 
 class Source(NamedTuple):
@@ -67,10 +69,14 @@ def usual_field(column: str) -> tuple[str, int] | None:
 
 
 class Columns:
-    """Matches names to fields: by the user's `chosen` mapping first, then by the usual names."""
+    """Matches names to fields: by the user's `chosen` mapping first, then by the usual names.
 
-    def __init__(self, chosen: Mapping[str, str]) -> None:
-        self.chosen = chosen
+    `note` hears, once for each field, of a column that was passed over and may have been meant.
+    """
+
+    def __init__(self, chosen: Mapping[str, str], note: Callable[[str], None]) -> None:
+        self.chosen, self._note = chosen, note
+        self._doubted = set(_DOUBTED) & set(chosen)
         self._plans: dict[tuple[str, ...], tuple[Source, ...]] = {}
 
     def plan(self, names: tuple[str, ...]) -> tuple[Source, ...]:
@@ -106,6 +112,8 @@ class Columns:
         )
         for _inexact, _rank, field, name in sorted(usual, key=lambda match: match[:2]):
             columns.setdefault(field, name)
+        if "key" in columns:
+            self._doubt(names, columns)
         plan = [
             Source(
                 field,
@@ -118,3 +126,16 @@ class Columns:
         ]
         dates = (name for name in names if _words(name) == ["date"] and name not in columns.values())
         return (*plan, *(Source("date", name) for name in dates))
+
+    def _doubt(self, names: tuple[str, ...], columns: dict[str, str]) -> None:
+        """Mention `size_kb` where there is no size, and `timestamp` where `time` may be a duration."""
+        for name in names:
+            words = _words(name)
+            field = _RANKED.get(words[0], ("",))[0] if words and words[0] != "date" else ""
+            if field not in _DOUBTED or field in self._doubted or name in columns.values():
+                continue
+            if field not in columns or words == ["timestamp"]:
+                self._doubted.add(field)
+                self._note(
+                    f"the column {shown(name)} is not used; --columns {field}=NAME would take it as it is"
+                )

@@ -37,7 +37,7 @@ class PackedParser:
     def __init__(self, options: ReadOptions, note: Callable[[str], None], live: bool) -> None:
         self.line = 0  # records so far
         self._decoder = PackedDecoder()
-        self._speller = Speller(options, Columns(options.columns), note, unit="record", live=live)
+        self._speller = Speller(options, Columns(options.columns, note), note, unit="record", live=live)
 
     @property
     def holding(self) -> bool:

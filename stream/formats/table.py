@@ -9,12 +9,13 @@ from collections import deque
 from functools import cache
 
 from ..model import MAX_RECORD_BYTES, UsageError, shown
-from .columns import Columns, usual_field
+from .columns import Columns
 from .records import CUT_OFF, Row, Unreadable
 
-SEPARATORS = (",", "\t", ";", "|", " ")  # A space stands for any run of blanks.
 MAX_ROW_LINES = 64
-_REMARK = re.compile(r"#|//|```")
+MAX_COLUMNS = 16_384  # as in a spreadsheet
+W3C_HEADER = "#Fields:"  # in the logs of IIS and CloudFront
+REMARK = re.compile(r"#|//|```")
 _STILL_QUOTED = re.compile(r'(?:[^"]++|"")*+')
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
 _UNCLOSED = Unreadable("a quote is not closed, or has text after it")
@@ -31,7 +32,7 @@ def _cell(separator: str) -> re.Pattern[str]:
 
 
 def split(text: str, separator: str) -> list[str] | None:
-    """A row's cells, without padding or quotes. None if its quotes are broken."""
+    """A row's cells, without padding or quotes; None if its quotes are broken. " " is any run of blanks."""
     if '"' not in text:
         return text.split() if separator == " " else [cell.strip() for cell in text.split(separator)]
     text = text.strip() if separator == " " else text
@@ -48,8 +49,11 @@ class Table:
     """Rows of cells to records. `header` is the text of the header line, if there is one."""
 
     def __init__(self, separator: str, header: str | None, width: int, columns: Columns, live: bool) -> None:
-        self.separator, self.header, self._live = separator, header, live
-        self._titles = _header_cells(header, separator) if header else []
+        self.separator, self._live = separator, live
+        self._titles = header_cells(header, separator) if header else []
+        if max(width, len(self._titles)) > MAX_COLUMNS:
+            raise UsageError(f"it has more than the limit of {MAX_COLUMNS} columns")
+        self._skipped = ("```", "#") if header and header.startswith(W3C_HEADER) else ("```",)
         names: dict[str, None] = {}
         for position, title in enumerate(self._titles or [""] * width, 1):
             names[title if title and title not in names else f"#{position} {len(title)}"] = None
@@ -138,7 +142,11 @@ class Table:
 
     def _row(self, place: int, cells: list[str], out: list[Row], ended: bool) -> None:
         first, count, width = cells[0] if cells else "", len(cells), len(self._names)
-        if not any(cells) or (count < self._needed and _REMARK.match(first)) or first.startswith("```"):
+        if (
+            not any(cells)
+            or (count < self._needed and REMARK.match(first))
+            or first.startswith(self._skipped)
+        ):
             return
         if self._titles and first.lstrip("\ufeff# ") == self._titles[0] and cells[1:] == self._titles[1:]:
             return  # The header again, where files were joined.
@@ -159,52 +167,7 @@ class Table:
         out.append(row)
 
 
-def _header_cells(text: str, separator: str) -> list[str]:
+def header_cells(text: str, separator: str) -> list[str]:
+    if text.startswith(W3C_HEADER):
+        return text.removeprefix(W3C_HEADER).split()
     return split(text.removeprefix("#").lstrip(" "), separator) or []
-
-
-def find_header(
-    lines: list[Line], separators: tuple[str, ...], columns: Columns
-) -> tuple[int, str, int] | None:
-    """The likeliest header among the first lines: its index, its separator, and how many names it has."""
-    named = [column for column in columns.chosen.values() if column and not column.isdecimal()]
-    best = None
-    for index, (_place, text) in enumerate(lines):
-        for separator in separators if len(text) <= 1 << 16 else ():
-            cells = tuple(_header_cells(text, separator))
-            fields = {found[0] for cell in cells if (found := usual_field(cell))}
-            hits = sum(columns.find(column, cells) is not None for column in named)
-            known = max(len(fields), hits + len(fields - set(columns.chosen)))
-            has_key = "key" in fields or hits > 0
-            if separator == " " and (known < 2 or 2 * known < len(cells) or _REMARK.match(text)):
-                continue  # Prose has words such as "time" and "key" too.
-            if known < 2 and not (has_key and _is_on_top(lines, index, separator, cells)):
-                continue  # One name proves little, unless it stands where a header would.
-            if best is None or known > best[2]:
-                best = index, separator, known
-    return best
-
-
-def _is_on_top(lines: list[Line], index: int, separator: str, header: tuple[str, ...]) -> bool:
-    """Whether only a title stands above a line. In a list of keys, one may well be `file` or `key`."""
-    if _REMARK.match(lines[index][1]):
-        return False
-    above = [text for _place, text in lines[:index] if not _REMARK.match(text)]
-    if len(header) > 1:
-        return not any(fills(text, separator, len(header)) for text in above)
-    return not above or (lines[index - 1][0] < lines[index][0] - 1 and all(" " in text for text in above))
-
-
-def fills(text: str, separator: str, width: int) -> bool:
-    """Whether a line has a value for each of a table's columns."""
-    return sum(map(bool, split(text, separator) or ())) >= width
-
-
-def find_separator(lines: list[Line], separators: tuple[str, ...]) -> tuple[str, int] | None:
-    """The separator that cuts most lines into the same number of cells, and that number."""
-    for separator in sorted(separators, key="\t;,| ".index):
-        widths = [len(split(text, separator) or ()) for _place, text in lines if not _REMARK.match(text)]
-        width = max(sorted(set(widths)), key=widths.count, default=0)
-        if width > 1 and widths.count(width) >= 0.75 * len(widths):
-            return separator, width
-    return None

@@ -4,17 +4,18 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ..model import UsageError, shown
+from ..model import UsageError
 from .accesslog import AccessLog, is_entry
 from .columns import Columns
 from .encoding import Transcoder, guess_text
 from .jsonarray import ArraySplitter, Element
 from .jsontext import TOO_DEEP, load_record, respell
+from .layout import find_layout, is_sure_header
 from .lines import TOO_LONG, LineSplitter
 from .options import ReadOptions
 from .records import CUT_OFF, Lost, Row, Unreadable
 from .spelling import Speller
-from .table import SEPARATORS, Table, find_header, find_separator
+from .table import Table
 
 HEAD_LINES = 40
 MAX_LINE_SKIP = 4 << 30  # A line that goes on beyond this is taken to have no end.
@@ -26,8 +27,13 @@ _ANY_START = re.compile(_OPENING + rb"()")
 _OBJECT = re.compile(rb'\s*\{\s*["}]')
 _JSON_LIKE = re.compile(rb"""\s*(?:\{\s*(?:["']|\w+\s*:.*\}\s*$|$)|\[\s*(?:["\[{]|[-0-9.]+\s*[,\]]|$))""")
 _JSON_REMARKS = (b"#", b"//", b"```")
-_NUMBERS = re.compile(r"[-0-9.\s]+")
-_SEPARATOR_LINE = re.compile(r'"?sep=([,;|\t ])"?', re.IGNORECASE)
+_NOT_A_TRACE = {
+    re.compile(rb"(?s:.{0,257})\0ustar"): "a tar archive; unpack it, or pipe its file in with tar -xO",
+    re.compile(rb"(?i)\s*<(?:!doctype|html|\?xml)"): "an HTML or XML document",
+    re.compile(rb"version https://git-lfs"): "a Git LFS pointer, and not the file that it stands for",
+}
+# Fixed-width exports pad cells with NULs, and a file system pads a file after a crash.
+_PADDING = re.compile(rb'(?<![^,;\t| "])\0++|(?<!\0)\0++(?![^,;\t| "])')
 
 _Line = tuple[int, bytes | None]
 
@@ -53,7 +59,7 @@ class TextParser:
         self.header = header
         self.line = 0  # lines so far
         self._options, self._note, self._live = options, note, live
-        self._columns = Columns(options.columns)
+        self._columns = Columns(options.columns, note)
         self._transcoder = Transcoder(encoding)
         self._may_guess = options.encoding is None and encoding == "utf-8"
         self._guessed = False
@@ -153,25 +159,26 @@ class TextParser:
             return False
         if _OBJECT.match(first) or is_entry(first):
             return True
-        header = find_header([(1, guess_text(first))], SEPARATORS[:3], self._columns)
-        if header is None or header[2] < 2 or first.startswith(b"#"):
-            return False
-        return bool(re.search(rb"(?i)\bkey\b", first))
+        return is_sure_header(guess_text(first), self._columns)
 
     def _decide(self, ended: bool) -> list[Row]:
         head, self._head = self._head, []
         texts = [text for _place, text in head if text is not None]
         chosen: str = self._options.format
         if chosen == "auto":
+            for pattern, what in _NOT_A_TRACE.items():
+                if texts and pattern.match(texts[0]):
+                    raise UsageError(f"it is {what}")
             if any(_OBJECT.match(text) for text in texts) or (texts and _JSON_LIKE.match(texts[0][:4096])):
                 chosen = "jsonl"
             elif 2 * sum(map(is_entry, texts)) >= len(texts) > 0 and not self._options.columns:
                 chosen = "access-log"
         if chosen in ("auto", "csv", "tsv") and texts:
-            self._table, above = self._find_table(head)
-            head = [line for line in head if line[0] > above or line[1] is None]
-        if self._table is not None:
-            chosen, self.header = "table", self._table.header
+            lines = [(place, guess_text(_unpadded(text))) for place, text in head if text is not None]
+            if layout := find_layout(lines, self._options.format, self._columns, self.header, self._note):
+                self._table = Table(layout.separator, layout.header, layout.width, self._columns, self._live)
+                head = [line for line in head if line[0] > layout.above or line[1] is None]
+                chosen, self.header = "table", layout.header
         self._format = {"json": "jsonl", "auto": "keys", "csv": "keys", "tsv": "keys"}.get(chosen, chosen)
         if self._format in ("jsonl", "table"):
             separator = self._table.separator if self._table else ""
@@ -185,34 +192,6 @@ class TextParser:
         if ended or not head or head[-1][0] != self.line:
             return self._read(head)
         return self._read(head[:-1]) + self._read(head[-1:], ended=False)
-
-    def _find_table(self, head: list[_Line]) -> tuple[Table | None, int]:
-        """The table in these lines, if they are one, and the last line above its rows."""
-        options = self._options
-        lines = [(place, guess_text(text)) for place, text in head if text is not None]
-        separators: tuple[str, ...] = ("\t",) if options.format == "tsv" else SEPARATORS
-        above = 0
-        if declared := _SEPARATOR_LINE.fullmatch(lines[0][1]):
-            separators, above = (declared[1],), lines.pop(0)[0]
-        header = find_header(lines, separators, self._columns)
-        if self.header is not None and (header is None or header[2] < 2):
-            lines.insert(0, (0, self.header))
-            header = find_header(lines, separators, self._columns)
-        if header is not None:
-            place, text = lines[header[0]]
-            return Table(header[1], text, 0, self._columns, self._live), place
-        separator, width = find_separator(lines, separators) or ("", 1)
-        if any(column.isdecimal() for column in options.columns.values()):
-            return Table(separator or separators[0], None, width, self._columns, self._live), above
-        if options.format == "auto" and not options.columns:
-            is_numbers = separator == " " and all(_NUMBERS.fullmatch(text) for _place, text in lines)
-            if not is_numbers and separator in ("", " ", "|"):
-                return None, 0
-        place, text = lines[0] if lines else (above, "")
-        raise UsageError(
-            f"no header names a key column (line {place} is {shown(text)}); name it with --columns key=NAME "
-            "or key=POSITION, or use --format keys if each whole line is a key"
-        )
 
     # Reading it.
 
@@ -280,8 +259,7 @@ class TextParser:
         return record
 
     def _text(self, place: int, line: bytes) -> str | None:
-        if 0 in line:  # Fixed-width exports pad with NULs, and so does a file system after a crash.
-            line = line.replace(b"\0", b"")
+        line = _unpadded(line)
         try:
             return line.decode()
         except UnicodeDecodeError:
@@ -291,6 +269,10 @@ class TextParser:
             self._guessed = True
             self._note(f"line {place} is not UTF-8 and is read as Windows-1252; --encoding names another")
         return guess_text(line)
+
+
+def _unpadded(line: bytes) -> bytes:
+    return _PADDING.sub(b"", line) if 0 in line else line
 
 
 def _with_blank_lines(head: list[_Line]) -> list[_Line]:

@@ -27,6 +27,7 @@ _PLAIN = re.compile(r"[+-]?(?:[0-9]+(?:([.,])[0-9]*)?|([.,])[0-9]+)(?:[eE][+-]?[
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([., '\u2019])(?:[0-9]{2,3}\1)*[0-9]{3}(?:(?!\1)([.,])[0-9]+)?")
 _CLOCK = re.compile(r"([0-9]{1,3}):([0-5][0-9]):([0-5][0-9](?:[.,][0-9]+)?)")
+_TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-5][0-9]")
 _YEAR_LAST = re.compile(r"([0-9]{1,2})([./-])([0-9]{1,2})\2([0-9]{4}|[0-9]{2})(?![0-9])[,T ]*(.*)")
 _WHOLE_DATE = re.compile(r"[0-9]{4}([./-])[0-9]{1,2}\1[0-9]{1,2}|(?=.*[A-Za-z]{3}).*(?<![0-9])[0-9]{2}")
 _COMPACT = re.compile(r"(20[0-9]{6})([0-9]{6})")
@@ -101,7 +102,7 @@ class Times:
         if type(value) is str:
             if len(value) > _LONGEST:
                 raise _not_a_time(name, value)
-            if ":" in value and type(date) is str and date and _CLOCK.match(value):
+            if ":" in value and type(date) is str and date and _TIME_OF_DAY.match(value):
                 return self._date(name, f"{date[:_LONGEST]} {value}")
             if ":" in value or (self._unit == "auto" and unit is None and _COMPACT.fullmatch(value)):
                 return duration(value) if _CLOCK.fullmatch(value) else self._date(name, value)

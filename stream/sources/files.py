@@ -67,6 +67,7 @@ class Trace:
         parser, sorter = Parser(options, self._say), Sorter(options.reorder_window)
         position, start = -1, None
         is_timed = False  # Until a record states a time, positions are the times and are in order.
+        untimed = 0  # the place of the first record that states none
         for rows in self._rows(parser):
             out: list[Request] = []
             for place, record in rows:
@@ -89,12 +90,17 @@ class Trace:
                     request = to_request({**record, "time": sorter.newest}, rules, position)
                 if request.deadline == request.time and (deadline := record.get("deadline")) is not None:
                     self.expired += deadline < request.time
-                is_timed = is_timed or record.get("time") is not None
+                if record.get("time") is None:
+                    untimed = untimed or place
+                else:
+                    is_timed = True
                 sorter.add(request, out, hold=is_timed)
             self.reordered = sorter.reordered
             yield from out
         if start is None:
             raise UsageError(self._why_empty())
+        if is_timed and untimed:
+            self._say(f"{parser.unit} {untimed} has no time, unlike others; its position stands in for one")
         rest = sorter.close()
         end = rest[-1].time if rest else sorter.newest
         if options.time_unit == "auto" and (years := (end - start) / _YEAR) > 10:

@@ -13,7 +13,7 @@ import anyio.to_thread
 from ..formats.compression import CHUNK_BYTES
 from ..formats.options import ReadOptions
 from ..formats.parser import Parser
-from ..formats.records import Row, Unreadable
+from ..formats.records import Row
 from ..model import UsageError
 from ..pipeline.pipeline import Pipeline
 from .bookmark import Bookmark, Store, default_path
@@ -70,9 +70,8 @@ class _Feeder:
                 await anyio.sleep_forever()
             for _ in range(min(len(rows), _BATCH)):
                 place, record = rows.popleft()
-                if isinstance(record, Unreadable):
-                    record = Unreadable(f"{unit} {place}: {record.reason}")
                 if record is not None:
+                    self._sender.place = f"{unit} {place}"
                     self._sender.take(record)
                 if self._strict and self._fault:
                     raise UsageError(f"{self.name}, {self._fault}")

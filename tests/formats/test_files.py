@@ -8,6 +8,7 @@ import os
 import struct
 import subprocess
 import sys
+import tarfile
 import tracemalloc
 
 import msgpack
@@ -92,6 +93,41 @@ def test_one_key_a_line(tmp_path):
     assert reading.column("time") == [n / 1000 for n in range(len(keys))]
 
 
+def test_remarks_and_padding_are_not_part_of_any_key(tmp_path):
+    assert read(tmp_path, "# made on Tuesday\nfirst-key\na\0b\nab\0\0\n" + "c\n" * 99).keys[:3] == [
+        "first-key",
+        "a\0b",
+        "ab",
+    ]
+
+
+@pytest.mark.parametrize("separator", ["\t", " "])
+def test_a_w3c_log(tmp_path, separator):
+    top = "#Version: 1.0\n#Fields: date time sc-bytes cs-uri-stem\n"
+    row = separator.join(["2023-11-14", "22:13:20", "392", "/a"]) + "\n"
+    reading = read(tmp_path, (top + row) * 2)
+    assert [(r.key, r.time, r.size) for r in reading.requests] == [("/a", 1_700_000_000, 392)] * 2
+    assert reading.said == []
+
+
+@pytest.mark.parametrize(
+    ("content", "columns", "keys", "said"),
+    [
+        ("1,a\n2,b\ntime,key\n3,c\n", {}, ["c"], "line 3 is taken as the header"),
+        ("when,what\n1,a\n", {"key": "2"}, ["a"], "line 1 is taken as a header"),
+        ("GET a\nGET b\n", {}, ["GET a", "GET b"], "each whole line is read as a key"),
+        ("key,Size (MB)\na,5\n", {}, ["a"], "'Size (MB)' is not used"),
+        ('{"key": "a", "time": 0.3, "timestamp": 9}\n' * 2, {}, ["a", "a"], "'timestamp' is not used"),
+        ("key,time\na,\nb,5\n", {}, ["a", "b"], "line 2 has no time"),
+    ],
+)
+def test_a_guess_that_could_be_wrong_is_said_once(tmp_path, content, columns, keys, said):
+    reading = read(tmp_path, content, columns=columns)
+    [message] = reading.said
+    assert reading.keys == keys
+    assert said in message
+
+
 def test_a_single_column_may_have_a_header(tmp_path):
     assert read(tmp_path, 'URL\n/a,b\n"/c"\n').keys == ["/a,b", "/c"]
     assert read(tmp_path, "key\na\n", format="keys").keys == ["key", "a"]
@@ -165,6 +201,11 @@ def test_a_bad_element_of_an_array_costs_no_other(tmp_path, bad):
         ('{"name": "a"}\n', "'name'.*--columns key="),
         ("when,what\n1,a\n", "--columns key=NAME"),
         ("1 17 512\n2 18 512\n", "--columns key=NAME"),
+        ("1 abc 512\n2 def 512\n", "--columns key=NAME"),
+        ("10.0.0.1 [14/Nov/2023:23:13:20 +0100] GET /a 200 5\n", "--columns key=NAME"),
+        ("<!DOCTYPE html>\n<p>Not found\n", "HTML"),
+        (tarfile.TarInfo("the-requests-of-last-tuesday.csv").tobuf() + b"a\n", "tar archive"),
+        ("key,size" + ",x" * 20_000 + "\n", "limit of 16384 columns"),
         ("time,size\n1,2\n", "no key among the columns 'time', 'size'"),
         ("key,key,time\na,b,1\n", "two columns are named 'key'"),
         (ENTRY.format("POST / HTTP/1.1", 200, 1), "GET or HEAD"),

@@ -80,7 +80,7 @@ async def test_control_messages_and_bad_records(tmp_path, caplog, is_pipe):
 @pytest.mark.parametrize(
     ("name", "state", "cause"),
     [
-        ("log", None, "key is empty"),
+        ("log", None, "log, line 2: key is empty"),
         ("none/log", None, "folder does not exist"),
         (".", None, "not a regular file"),
         ("log", "log/state", "--follow-state"),

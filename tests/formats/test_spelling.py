@@ -163,6 +163,7 @@ def test_what_is_not_a_whole_time_is_a_bad_record(tmp_path, spelling):
 
 def test_date_and_time_in_two_columns(tmp_path):
     assert read(tmp_path, "date,time,url\n2024-03-15,10:00:02,/a\n").column("time") == [MOMENT]
+    assert read(tmp_path, "date,time,url\n2024-03-15,9:00,/a\n").column("time") == [MOMENT - 3602]
     assert read(tmp_path, "time,url,within\n10:00:02.5,/a,0:01:00\n").table[0][1:3] == (36002.5, 36062.5)
 
 

@@ -92,7 +92,7 @@ class Chart {
         fill += `${path}L${x(last.time)} ${y(Math.max(low, 0))}H${x(first.start)}Z`;
       }
       set(line.group, ".line", stroke);
-      set(line.group, ".area", line === this.lines[0] ? fill : "");
+      set(line.group, ".area", line === this.lines[0] && !spec.shade ? fill : "");
       line.key.textContent = `${line.label} ${spec.format(chosen ? line.read(chosen) : NaN)}`;
     }
     const marked = stretches(points, (point) => (spec.shade?.(point) ? 1 : NaN));

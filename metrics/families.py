@@ -92,6 +92,23 @@ _COUNTERS = (
         "plan",
     ),
     _Family("plan_switches", "Times the guarded policy changed plan.", lambda s: s.plan.get("switches", 0)),
+    _Family(
+        "gateway_requests",
+        "HTTP requests to the gateway, by how they were answered.",
+        lambda s: s.gateway_requests,
+        "result",
+    ),
+    _Family(
+        "gateway_hints",
+        "Players' next-object hints, by what came of them.",
+        lambda s: s.gateway_hints,
+        "result",
+    ),
+    _Family(
+        "gateway_passed_bytes",
+        "Bytes passed from the origin to viewers without being cached.",
+        lambda s: s.gateway_passed_bytes,
+    ),
 )
 
 _GAUGES = (

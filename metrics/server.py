@@ -4,32 +4,24 @@ It is served from the pipeline's own event loop. A scrape therefore sees no half
 is stuck fails its liveness probe.
 """
 
-import logging
-import os
 from base64 import b64encode
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
-from dataclasses import replace
 from hashlib import sha256
 from importlib.resources import files
 
 import anyio
 from aiohttp import web
-from aiohttp.http import HttpProcessingError
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import Metric
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
 from ..stream.address import Address
-from ..stream.model import UsageError
 from ..stream.pipeline.tasks import task_group
+from ..stream.sources.http import listen_http, logger
 from .families import Partitions, families
 from .history import INTERVAL, History
-
-logger = logging.getLogger("duecache.metrics")
-# Whoever sends something that is not HTTP is told so. That is no fault of ours, and worth no traceback.
-logger.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
 
 _FRESH = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
@@ -41,21 +33,10 @@ async def serve_metrics(
     """Serve until the block ends. Yields the address bound; raises UsageError if it cannot be."""
     site = _Site(stats, ready)
     runner = web.AppRunner(site.application(), logger=logger, access_log=None, shutdown_timeout=1)
-    await runner.setup()
-    try:
-        try:
-            await web.TCPSite(runner, address.host, address.port).start()
-        except (OSError, UnicodeError) as error:
-            code = getattr(error, "errno", None) or 0  # asyncio's own text repeats the address.
-            cause = os.strerror(code) if code > 0 else error
-            raise UsageError(f"cannot serve metrics on {address.host_port}: {cause}") from None
-        async with task_group() as tasks:
-            tasks.start_soon(site.keep_history)
-            yield replace(address, port=runner.addresses[0][1])
-            tasks.cancel_scope.cancel()
-    finally:
-        with anyio.CancelScope(shield=True):
-            await runner.cleanup()
+    async with listen_http(runner, address, "metrics") as bound, task_group() as tasks:
+        tasks.start_soon(site.keep_history)
+        yield bound
+        tasks.cancel_scope.cancel()
 
 
 class _Site(Collector):

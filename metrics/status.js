@@ -19,8 +19,8 @@ const scientific = numbers({ notation: "scientific", maximumSignificantDigits: 2
 const whole = numbers({ maximumFractionDigits: 0 });
 const amount = (value) => (value >= 1e15 || (value > 0 && value < 1e-3) ? scientific : compact)(value);
 const count = (value) => (value < 1e7 ? whole : amount)(value);
-const percent = numbers({ style: "percent", maximumFractionDigits: 0, signDisplay: "negative" });
-// Rounded down, so that 100% means every one.
+// Neither is rounded up to 100%.
+const percent = known((share) => `${whole(Math.round(100 * (share < 1 ? Math.min(share, 0.99) : share)) + 0)}%`);
 const finePercent = known((share) => `${Math.floor(share * 1e4 + 1e-7) / 100}%`);
 const bytes = known((value) => {
   const power = Math.max(0, Math.floor(Math.log2(value) / 10));
@@ -250,7 +250,7 @@ function draw() {
   if (!report) return;
   const policy = report.partitions[0]?.policy;
   const facts = [report.host, policy && `policy ${policy}`, !lost && `up ${duration(report.uptime)}`, `version ${report.version}`];
-  $("#about").textContent = facts.filter(Boolean).join(" · ");
+  $("#about").textContent = facts.filter(Boolean).map((fact) => fact.replaceAll(" ", "\u00a0")).join(" · ");
   drawCards();
   drawTables();
 }

@@ -33,7 +33,7 @@ def check_with_promtool(text):
 def test_a_real_server_has_the_same_series_after_100_000_keys_as_before_the_first():
     port = free_port()
     url = f"http://127.0.0.1:{port}/metrics"
-    with sidecar("--capacity", "100", "--metrics", port) as cache:
+    with sidecar("--capacity", "100", "--policy", "fast", "--metrics", port) as cache:
         at_first = series(get(url)[1])
         cache.ask_all([f"few/{n}" for n in range(10)])
         after_ten = series(get(url)[1])
@@ -70,6 +70,7 @@ def test_each_figure_is_exported_under_its_own_name():
         **{name: f"{name}_objects_total" for name in ("vanished", "appeared")},
         **{name: f"{name}_objects" for name in ("pinned", "loading")},
         **{name: name for name in ("resident_objects", "resident_bytes")},
+        "gateway_passed_bytes": "gateway_passed_bytes_total",
         "retries": "adapter_retries_total",
         "waiting": "waiting_requests",
         "connections": "open_connections",
@@ -82,6 +83,8 @@ def test_each_figure_is_exported_under_its_own_name():
                 expected[names[field.name]] = len(expected)
                 setattr(owner, field.name, expected[names[field.name]])
     figures.adapter_errors["list"] = expected["adapter_errors_total{op=list}"] = 101
+    figures.gateway_requests["pass"] = expected["gateway_requests_total{result=pass}"] = 102
+    figures.gateway_hints["unused"] = expected["gateway_hints_total{result=unused}"] = 103
     figures.plan = {"fractional_cost": 1.5, "rounded_cost": 4, "switches": 3, "following_paper": 1}
     figures.plan |= {"paper_cost": 7, "fast_cost": 20}
     expected |= {"fractional_cost_total": 1.5, "rounded_cost_total": 4, "plan_switches_total": 3}

@@ -4,21 +4,22 @@ import re
 import socket
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from duecache.metrics import history
 
+from support.browser import chromium
 from support.monitoring import metrics_port, stats
-from support.servers import free_port, need
+from support.servers import free_port
 from support.sidecar import sidecar
+from support.watch import Watch
 
 
 @pytest.fixture(scope="module")
 def browser():
-    chromium = need("chromium", "chromium")
     expect.set_options(timeout=60_000)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu", "--disable-quic"])
+    with chromium() as started:
+        yield started
 
 
 @pytest.fixture
@@ -51,7 +52,7 @@ def stretches(page, card, count):
 def test_it_follows_a_real_server_through_a_restart_and_asks_no_one_else(page):
     port, asked = free_port(), []
     page.on("request", lambda request: asked.append(request.url))
-    with sidecar("--capacity", "40", "--metrics", port) as cache:
+    with sidecar("--capacity", "40", "--metrics", port) as cache, Watch(cache.process, "serve"):
         page.goto(f"http://127.0.0.1:{port}/")
         expect(page.locator("#state")).to_have_text("Ready")
         cache.ask_all([f"k{n % 10}" for n in range(30)], weight=2)
@@ -64,7 +65,7 @@ def test_it_follows_a_real_server_through_a_restart_and_asks_no_one_else(page):
         stretches(page, "occupancy", 1)
     expect(page.locator("#state")).to_have_text("No answer")
     expect(figure(page, "waiting")).to_have_text("–")  # noqa: RUF001
-    with sidecar("--capacity", "4", "--metrics", port) as cache:
+    with sidecar("--capacity", "4", "--metrics", port) as cache, Watch(cache.process, "serve"):
         cache.ask_all(["a", "b", "c"])
         expect(figure(page, "occupancy")).to_have_text("75%")
         expect(total(page, "Served")).to_have_text("3")

@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import socket
+import stat
 import subprocess
 import sys
 import tomllib
@@ -14,7 +15,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from support.monitoring import get
+from support.monitoring import get, series
 from support.origin import Origin
 from support.servers import free_port, need, running
 
@@ -27,6 +28,10 @@ IMAGE_VARIABLES = dict(re.findall(r"^ENV (DUECACHE_\w+)=(.*)", DOCKERFILE, re.M)
 
 def instruction(name):
     return json.loads(re.search(rf"^{name} [^[]*(\[.*)", DOCKERFILE, re.M)[1])
+
+
+def unit_setting(name):
+    return re.search(f"^{name}=(.*)", (DEPLOY / "duecache.service").read_text(), re.M)[1]
 
 
 def passes(program, package, *words):
@@ -42,6 +47,7 @@ class Here:
         self.folder, self.port, self.metrics_port = folder, free_port(), free_port()
         self._moves = {
             "7070": str(self.port),
+            "8080": str(self.port),
             "9464": str(self.metrics_port),
             "0.0.0.0": "127.0.0.1",
             EXAMPLE_ORIGIN: origin.url,
@@ -69,7 +75,7 @@ class Here:
 
 @pytest.fixture
 def here(tmp_path):
-    with Origin({"a": b"object"}) as origin:
+    with Origin({"a": b"object", "1.m4s": b"segment"}) as origin:
         yield Here(tmp_path, origin)
 
 
@@ -78,9 +84,24 @@ def test_the_systemd_unit(here):
         (here.folder / name).write_text(here.moved((DEPLOY / name).read_text()))
     unit = here.folder / "duecache.service"
     assert "duecache.service" not in passes("systemd-analyze", "systemd", "verify", unit)
-    command = re.search("^ExecStart=(.*)", (DEPLOY / unit.name).read_text(), re.M)[1]
-    with here.serving(shlex.split(command), {}) as url:
+    with here.serving(shlex.split(unit_setting("ExecStart")), {}) as url:
         assert get(f"{url}/readyz")[0] == 200
+
+
+def test_the_video_settings_fit_the_unit_and_nginx(here):
+    settings = (DEPLOY / "video.toml").read_text()
+    named, nginx = tomllib.loads(settings), (DEPLOY / "nginx.conf").read_text()
+    assert f"server {named['gateway']};" in nginx
+    assert f"alias {named['adapter'].removeprefix('dir://')}/;" in nginx
+    (here.folder / "duecache.toml").write_text(here.moved(settings))
+    umask = int(unit_setting("UMask"), 8)
+    with running(shlex.split(here.moved(unit_setting("ExecStart"))), here.port, umask=umask) as process:
+        assert get(f"http://127.0.0.1:{here.port}/1.m4s") == (200, "segment")
+        scrape = series(get(f"http://127.0.0.1:{here.metrics_port}/metrics")[1])
+        assert scrape["gateway_requests_total{result=miss}"] == 1
+        (file,) = (path for path in (here.folder / "cache").iterdir() if path.read_bytes() == b"segment")
+        assert file.stat().st_mode & stat.S_IROTH  # nginx is another user.
+    assert process.returncode == 0
 
 
 def test_the_image(here):

@@ -3,6 +3,7 @@
 import json
 import re
 import subprocess
+import time
 from itertools import count
 from pathlib import Path
 from urllib.parse import urlencode
@@ -57,6 +58,7 @@ def test_panels_have_their_own_ids_and_places():
 class Prometheus:
     def __init__(self, port):
         self._url = f"http://127.0.0.1:{port}"
+        self.moment = 0  # Queries are about one past moment, which no later slow scrape can spoil.
 
     def ready(self):
         return get(f"{self._url}/-/ready")[0] == 200
@@ -75,7 +77,7 @@ class Prometheus:
             "__rate_interval": "5m",
         }.items():
             query = query.replace(f"${name}", value)
-        return self.ask("query", query=query)["result"]
+        return self.ask("query", query=query, time=self.moment)["result"]
 
 
 @pytest.fixture(scope="module")
@@ -100,12 +102,13 @@ def prometheus(tmp_path_factory):
             wait_until(server.ready, "Prometheus to start")
 
             def recorded():
-                cache.ask(f"k{next(keys)}")
-                for number, figures in partitions.items():
-                    figures.summary.requests += 1
-                    figures.summary.served += 1
-                    figures.summary.load_cost += 1 + number
-                    figures.lru_cost += 4
+                sent = next(keys)
+                cache.ask(f"k{sent}")
+                for number in partitions:
+                    figures = stats(requests=sent, served=sent, load_cost=sent * (1 + number))
+                    figures.lru_cost = sent * 4
+                    partitions[number] = figures
+                server.moment = time.time() - 2
                 return server.query("count(up == 1) == 3") and all(len(server.query(r)) == 2 for r in RECORDS)
 
             wait_until(recorded, "every rule to be recorded for both jobs", timeout=120)
@@ -145,8 +148,8 @@ def test_the_dashboards_variables_offer_and_choose_partitions(prometheus):
 def test_every_rule_evaluates_and_a_healthy_cache_raises_no_alert(prometheus):
     for rule in ALERTS:
         results = prometheus.query(rule["expr"])
-        # These two depend on how busy the machine that runs the tests is.
-        assert not results or rule["alert"] in ("DuecacheSaturated", "DuecacheDown"), rule["alert"]
+        # That one depends on how busy this process, which plays the worker, is.
+        assert not results or rule["alert"] == "DuecacheSaturated", rule["alert"]
     loaded = [rule for group in prometheus.ask("rules")["groups"] for rule in group["rules"]]
     assert len(loaded) == len(RULES)
     assert not [rule["lastError"] for rule in loaded if rule.get("lastError")]

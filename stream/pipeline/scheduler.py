@@ -11,9 +11,10 @@ from math import inf
 from sortedcontainers import SortedList
 
 from ..engine.controller import Controller
-from ..model import Capacity, DuecacheError, Request, RequestError
+from ..model import Capacity, Command, DuecacheError, Request, RequestError
 from ..policies import make_policy
 from .adapter import AdapterError, Stored
+from .baseline import Baseline
 from .books import Books, Log
 from .dispatcher import Dispatcher
 from .lead import Lead
@@ -54,7 +55,7 @@ class Scheduler:
         self._by_size = settings.weight_by == "size"
         self._max_backlog = min(settings.max_windows, _MAX_BACKLOG)
         self._plan = make_policy(settings.policy, self.budget, settings.seed, settings.rounding)
-        self._lru = make_policy("lru", capacity)
+        self._lru = Baseline(capacity, by_size=self._by_size)
         self._controller = Controller(self.budget, policy=self._plan, max_windows=settings.max_windows)
         self._books = Books(self.stats, log)
         self._lead = Lead(concurrency=settings.concurrency, tick=settings.tick, hold=hold, instant=instant)
@@ -73,6 +74,11 @@ class Scheduler:
     def congested(self) -> bool:
         """So many requests wait for the adapter that senders should pause."""
         return self._dispatcher.backlog >= self._max_backlog
+
+    @property
+    def busy(self) -> bool:
+        """So many loads are under way that one which nobody waits for could delay those that follow."""
+        return 2 * self._queues.queued_loads >= self._settings.concurrency
 
     @property
     def has_work(self) -> bool:
@@ -123,14 +129,28 @@ class Scheduler:
             ticket.size, ticket.weight = self._true_size(request)
         commands = controller.submit(ticket)
         self._books.taken(ticket)
-        self._lru.arrive(ticket)
-        self._lru.moves.clear()
+        self._lru.arrive(ticket, measured=ticket.key in self._dispatcher.sizes.known)
         if self._plan.due <= now + (lead := self.stats.lead):
             commands += controller.advance(now, lead=lead)
         if commands:
             self._dispatcher.apply(commands)
         if slack > lead and ticket.op is None and not ticket.give_up:
             self._lead.expect(ticket.key, ticket.deadline)
+        self._wake()
+        return ticket
+
+    def join(self, request: Request, reply: Callable[[Ticket], None], target: str | None = None) -> Ticket:
+        """Like `submit` with no slack, for a request that the policy has been told of ahead of time.
+
+        It is not told again, unless the key has left since.
+        """
+        now = self._admit()
+        if not self.holds(request.key):
+            return self.submit(request, 0.0, reply, target=target)
+        ticket = Ticket.issue(request, now, 0.0)
+        ticket.reply, ticket.hold, ticket.target = reply, self.hold, target
+        self._books.taken(ticket)
+        self._dispatcher.apply([Command(now, "serve", ticket.key, ticket)])
         self._wake()
         return ticket
 
@@ -211,6 +231,8 @@ class Scheduler:
 
     def finished(self, job: Job, outcome: Stored | AdapterError | bool | None) -> None:
         self._now()
+        if isinstance(outcome, Stored) and outcome.size is not None:
+            self._lru.measure(job.slot.key, max(outcome.size, 1))
         self._dispatcher.finished(job, outcome)
         self._wake()
 

@@ -16,8 +16,7 @@ BASE = BaseUrl("http://origin.example/base")
 
 
 def place(path, names=NAMES):
-    request = names.request(names.name(path, "v=7"))
-    return request.series, request.index
+    return names.place(names.name(path, "v=7"))
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ import anyio
 from aiohttp import web
 
 from ...formats.cmcd import Cmcd, from_request
-from ...model import RequestError
+from ...model import Request, RequestError
 from ...pipeline.adapter import AdapterError, Stored, UncacheableError
 from ...pipeline.pipeline import Pipeline
 from ...pipeline.slots import Ticket
@@ -50,7 +50,7 @@ class Front:
         self._counts = self._scheduler.stats.gateway_requests
         self._names = Names(options)
         self._cors = Cors(relay)
-        self.hints = Hints(pipeline, options.prefetch)
+        self.hints = Hints(pipeline, self._names, options.prefetch)
         self._passing: Recent[bool] = Recent()  # keys that it is no use to load
         self._discarded: Recent[Stored] = Recent()
 
@@ -129,8 +129,13 @@ class Front:
             if isinstance(ticket.error, UncacheableError) or (ticket.error is not None and too_slow):
                 self._passing.put(name.key, True)
 
+        series, index = self._names.place(name)
+        request = Request(name.key, series=series, index=index)
         try:
-            ticket = self._scheduler.submit(self._names.request(name), slack, reply, target=name.target)
+            if self.hints.announced(name, visit.cmcd):
+                ticket = self._scheduler.join(request, reply, name.target)
+            else:
+                ticket = self._scheduler.submit(request, slack, reply, target=name.target)
         except RequestError:  # It is known to be too large, or we are stopping.
             return None
         whole = visit.headers.get("range", "bytes=0-") == "bytes=0-"
@@ -203,7 +208,7 @@ class Front:
                 name = self._names.name(path, from_request({}, query)[1])
             except RequestError:
                 continue
-            if name.path != visit.name.path and self._worth_loading(name):
+            if name.key != visit.name.key and self._worth_loading(name):
                 self.hints.take(name, visit.cmcd, max(size, 1))
 
 

@@ -1,7 +1,11 @@
-"""What players say they will ask for next: requests that may be dropped, kept until their viewers come."""
+"""What players say they will ask for next: requests that may be dropped, kept until their viewers come.
+
+The policy must hear of each step of a viewer once. Told twice, it learns that every segment is soon wanted
+again, and ranks them all wrongly. So a hint that loads stands in for its viewer, whose own request then goes
+past the policy. One that may not load has no place in a series, and leaves the step to its viewer.
+"""
 
 import asyncio
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,18 +13,18 @@ from ...formats.cmcd import Cmcd
 from ...model import Request, RequestError
 from ...pipeline.pipeline import Pipeline
 from ...pipeline.slots import Ticket
-from .names import Name
+from .names import Name, Names
 
 _SHARE_OF_CACHE = 0.25  # Kept objects cannot be evicted, and viewers' own loads must always find room.
 _MOST_HINTS = 65_536
+_PENALTY = 2  # times the weight of the object before, so that one known to be far larger may be dropped
 _USUAL_SEGMENT = 2.0
-_LONGEST_KEEP = 60.0
-_SHORTEST_KEEP = 2.0
+_SHORTEST_KEEP, _LONGEST_KEEP = 2.0, 60.0
 
 _Claim = tuple[str, str | None]  # a key, and the session of the viewer who will come for it
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Hinted:
     ticket: Ticket
     room: int
@@ -28,8 +32,8 @@ class _Hinted:
 
 
 class Hints:
-    def __init__(self, pipeline: Pipeline, prefetch: bool) -> None:
-        self._scheduler, self._prefetch = pipeline.scheduler, prefetch
+    def __init__(self, pipeline: Pipeline, names: Names, prefetch: bool) -> None:
+        self._scheduler, self._names, self._prefetch = pipeline.scheduler, names, prefetch
         self._by_size = pipeline.settings.weight_by == "size"
         self._counts = self._scheduler.stats.gateway_hints
         self._free = self._scheduler.budget.limit * _SHARE_OF_CACHE
@@ -42,24 +46,27 @@ class Hints:
         if claim in self._open:
             return
         room = size if scheduler.budget.in_bytes else 1
-        if room > self._free or len(self._open) >= _MOST_HINTS or scheduler.congested:
+        if room > self._free or len(self._open) >= _MOST_HINTS or scheduler.busy:
             self._counts["dropped"] += 1
             return
-        # A viewer comes back within a segment's duration, and at the latest when its buffer runs out.
-        interval = cmcd.duration or _USUAL_SEGMENT
-        keep = min(max((cmcd.within or 0) + interval, _SHORTEST_KEEP), _LONGEST_KEEP)
+        # A viewer comes back before its buffer runs out, or not at all.
+        keep = (cmcd.within or 0) + (cmcd.duration or _USUAL_SEGMENT)
+        keep = min(max(keep, _SHORTEST_KEEP), _LONGEST_KEEP)
         weight = size if self._by_size else 1
-        if not self._prefetch:
-            slack, penalty = keep, 0
-        else:
-            slack, penalty = 0.0 if cmcd.urgent else min(interval, cmcd.within or 0, keep) / 2, weight
-        with suppress(RequestError):
-            # It has no series: the policy would take the hint and the viewer's request for two readers.
-            request = Request(name.key, size=size, weight=weight, penalty=penalty)
-            reply = partial(self._reply, claim)
-            ticket = scheduler.submit(request, slack, reply, hold=keep, target=name.target)
-            self._open[claim] = _Hinted(ticket, room, self._loop.call_later(keep, self._end, claim, "unused"))
-            self._free -= room
+        series, index = self._names.place(name) if self._prefetch else (None, None)
+        slack, penalty = (0.0, _PENALTY * weight) if self._prefetch else (keep, 0)
+        request = Request(name.key, size=size, weight=weight, penalty=penalty, series=series, index=index)
+        try:
+            ticket = scheduler.submit(request, slack, partial(self._reply, claim), target=name.target)
+        except RequestError:
+            self._counts["dropped"] += 1
+            return
+        self._open[claim] = _Hinted(ticket, room, self._loop.call_later(keep, self._end, claim, "unused"))
+        self._free -= room
+
+    def announced(self, name: Name, cmcd: Cmcd) -> bool:
+        """Whether a hint has told the policy of this request already."""
+        return self._prefetch and (name.key, cmcd.session) in self._open
 
     def came(self, name: Name, cmcd: Cmcd) -> None:
         """A viewer's own request has been answered."""
@@ -75,19 +82,29 @@ class Hints:
 
     def _answered(self, claim: _Claim, ticket: Ticket) -> None:
         hinted = self._open.get(claim)
-        if hinted is None or hinted.ticket is not ticket:
-            self._scheduler.release(ticket)
-        elif ticket.stored is None:
+        if hinted is not None and hinted.ticket is ticket and not self._keep(hinted):
             self._end(claim, "dropped")
-        elif self._scheduler.budget.in_bytes:
-            room = ticket.stored.size or 0
+        self._scheduler.release(ticket)
+
+    def _keep(self, hinted: _Hinted) -> bool:
+        """By a pin, not a hold: then the policy chooses what makes room for it, and headroom is not used."""
+        scheduler, stored = self._scheduler, hinted.ticket.stored
+        if stored is None or not scheduler.holds(stored.key):
+            return False
+        if scheduler.budget.in_bytes:
+            room = stored.size or 0
             self._free, hinted.room = self._free + hinted.room - room, room
-            if self._free < 0:
-                self._end(claim, "dropped")
+        if self._free < 0:
+            return False
+        try:
+            scheduler.pin(hinted.ticket, lambda _: None, hinted)
+        except RequestError:
+            return False
+        return True
 
     def _end(self, claim: _Claim, result: str) -> None:
         hinted = self._open.pop(claim)
         hinted.lapse.cancel()
         self._free += hinted.room
         self._counts[result] += 1
-        self._scheduler.release(hinted.ticket)
+        self._scheduler.unpin(claim[0], hinted)

@@ -12,7 +12,7 @@ from string import punctuation
 from urllib.parse import quote, unquote
 
 from ...formats.urls import climbs
-from ...model import MAX_KEY_BYTES, Request, RequestError
+from ...model import MAX_KEY_BYTES, RequestError
 from .options import Options
 
 _PLAIN = re.compile(r"(?:/[A-Za-z0-9_.~!$&'()*,=:@-]+)+")
@@ -63,11 +63,11 @@ class Names:
         cacheable = len(key) <= MAX_KEY_BYTES and not _MANIFEST.search(unquote(path))
         return Name(key, path, f"{path}?{query}" if query else path, shared != query, cacheable)
 
-    def request(self, name: Name) -> Request:
-        """The request for a cacheable name, with its series and index if the path has them."""
+    def place(self, name: Name) -> tuple[str | None, int | None]:
+        """The series and index, if the path has them."""
         path, match = name.path, self._pattern.search(name.path)
         if match is None or not re.fullmatch(r"[0-9]{1,18}", match["index"] or ""):
-            return Request(name.key)
+            return None, None
         start, end = match.span("index")
         series = match.groupdict().get("series") or f"{path[1:start]}#{path[end:]}"
-        return Request(name.key, series=series[:MAX_KEY_BYTES], index=int(match["index"]))
+        return series[:MAX_KEY_BYTES], int(match["index"])

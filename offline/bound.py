@@ -22,6 +22,8 @@ PATIENCE = 25
 """Rounds without a gain of `GAIN`, after which the search returns to its best prices at half the step."""
 GAIN = 1e-4
 SMALLEST_STEP = 0.004
+SETTLED_ROUNDS, SETTLED_GAIN = 50, 0.003
+"""A search cut short has still settled if it had this many rounds, and their later half gained no more."""
 MOST_ROUNDS = 3000
 ROUNDING = 1e-10
 """The share of the sums that is given up, so that rounding errors cannot lift the bound."""
@@ -51,14 +53,15 @@ def search_bound(
         return 0.0, True
     costs = np.append(line.weight, line.penalty[np.isfinite(line.penalty)])
     whole = not line.delays.present.any() and not (costs % 1).any()
-    best, market = 0.0, _Market(line, room.limit)
+    best, market = [0.0], _Market(line, room.limit)  # The best so far, round by round.
     for value in islice(market.search(), MOST_ROUNDS):
-        best = max(best, float(ceil(value)) if whole else value)
+        best.append(max(best[-1], float(ceil(value)) if whole else value))
         spent = monotonic() - began
         if spent >= seconds:
-            return best, False
+            level = best[-1] <= (1 + SETTLED_GAIN) * best[len(best) // 2]
+            return best[-1], level and len(best) > SETTLED_ROUNDS
         progress(max(spent / seconds, log(1 / market.step) / log(1 / SMALLEST_STEP)))
-    return best, True
+    return best[-1], True
 
 
 class _Market:

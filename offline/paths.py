@@ -23,18 +23,20 @@ class Paths:
     """The cheapest paths from node 0 to each of `goals`. No two of them may share an edge.
 
     Every edge leads to a higher `level`, so a whole level is relaxed in one array operation. Nodes that
-    no edge enters, other than node 0, are ignored.
+    no edge enters, other than node 0, are ignored. `parts` is emptied on the way, to save memory.
     """
 
     def __init__(self, parts: list[Edges], level: Ints, goals: Ints) -> None:
-        heads = np.concatenate([part.head for part in parts])
+        columns = list(zip(*parts, strict=True))
+        parts.clear()
+        tails, heads = (np.concatenate(columns.pop(0)) for _ in range(2))
         nodes = np.flatnonzero(np.bincount(heads))
         nodes = nodes[np.argsort(level[nodes], kind="stable")]
         number = np.zeros(len(level), np.intp)
         number[nodes] = np.arange(1, len(nodes) + 1)
         order = np.argsort(number[heads], kind="stable")
-        edges = Edges(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
-        self._edges = edges = edges._replace(tail=number[edges.tail], head=number[edges.head])
+        tails, heads = number[tails[order]], number[heads[order]]
+        self._edges = edges = Edges(tails, heads, *(np.concatenate(columns.pop(0))[order] for _ in range(4)))
         self._goals = number[goals]
         self._distance = np.zeros(len(nodes) + 1)
         self._through = np.zeros(len(heads))  # the distance to each edge's head by way of that edge

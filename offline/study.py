@@ -22,7 +22,7 @@ from .workers import Job, Show, run_jobs
 EXTRA_SLACK = (0.001, 0.01, 0.1, 0.5, 2.0, 10.0, 60.0)
 OTHER_CAPACITIES = (0.5, 2, 4)
 COSTLIEST_KEYS = 10
-_EFFORT = {"bound": 8, "guarded": 8, "paper": 5, "fast": 3}  # against a baseline's replay
+_EFFORT = {"bound": 3, "guarded": 6, "paper": 4, "fast": 2}  # against a baseline's replay
 _BATCH = 2048  # requests between two calls that show progress
 
 
@@ -59,10 +59,13 @@ class Study:
     ) -> list[Comparison]:
         """Replay LRU and the other policies at each capacity. `what_if` needs `by_key`."""
         names = list(dict.fromkeys([*policies, BASELINE]))
-        jobs = self._jobs(capacities, names)
+        traces = {capacity: self._fitting(capacity) for capacity in capacities}
+        jobs = self._jobs(traces, names)
         if by_key:
             for policy in [BASELINE, DEFAULT] if DEFAULT in names else names:
-                jobs[capacities[0], policy] = self._job(capacities[0], policy, by_key=True)
+                jobs[capacities[0], policy] = self._job(
+                    traces[capacities[0]], capacities[0], policy, by_key=True
+                )
         return self._comparisons(capacities, names, self._run("comparing", jobs))
 
     def what_if(self, comparisons: Sequence[Comparison]) -> WhatIf:
@@ -76,9 +79,10 @@ class Study:
         slacks = [slack for slack in EXTRA_SLACK if slack <= longest][-4:]
 
         # Every point is of the same requests, so the curve shows what room alone is worth.
-        jobs = self._jobs(others, names, fitting=main.capacity)
+        trace = self._fitting(main.capacity)
+        jobs = self._jobs(dict.fromkeys(others, trace), names)
         for slack in slacks:
-            jobs[main.capacity, slack] = self._job(main.capacity, main.featured, slack=slack)
+            jobs[main.capacity, slack] = self._job(trace, main.capacity, main.featured, slack=slack)
         results = self._run("other capacities and deadlines", jobs)
         curve = [*comparisons, *self._comparisons(others, names, results)]
         ours, theirs = (main.runs[policy].load_cost_by_key for policy in (main.featured, BASELINE))
@@ -91,24 +95,30 @@ class Study:
             },
         )
 
-    def _jobs(
-        self, capacities: Sequence[Capacity], names: Sequence[str], fitting: Capacity | None = None
-    ) -> dict[tuple[Capacity, Any], Job]:
-        return {
-            (capacity, name): self._job(capacity, name, fitting=fitting)
-            for capacity in capacities
-            for name in (["bound", *names] if self.bound_seconds else names)
+    def _jobs(self, traces: Mapping[Capacity, Packed], names: Sequence[str]) -> dict[Any, Job]:
+        jobs: dict[Any, Job] = {
+            (capacity, name): self._job(trace, capacity, name)
+            for capacity, trace in traces.items()
+            for name in names
         }
+        if self.bound_seconds and traces:
+            jobs["bounds"] = Job(partial(self._bounds, traces), _EFFORT["bound"] * len(traces))
+        return jobs
 
-    def _job(self, capacity: Capacity, name: str, fitting: Capacity | None = None, **options: Any) -> Job:
-        trace = self._fitting(fitting or capacity)
-        if name == "bound":
-            return Job(partial(search_bound, trace, capacity, self.bound_seconds), _EFFORT[name])
-        return Job(partial(self._replay, trace, capacity, name, **options), _EFFORT.get(name, 1))
+    def _job(self, trace: Packed, capacity: Capacity, policy: str, **options: Any) -> Job:
+        return Job(partial(self._replay, trace, capacity, policy, **options), _EFFORT.get(policy, 1))
+
+    def _bounds(self, traces: Mapping[Capacity, Packed], show: Show) -> dict[Capacity, tuple[float, bool]]:
+        """One after another, since a bound takes far more memory than a replay."""
+        bounds: dict[Capacity, tuple[float, bool]] = {}
+        for capacity, trace in traces.items():
+            bounds[capacity] = search_bound(
+                trace, capacity, self.bound_seconds, lambda part: show((len(bounds) + part) / len(traces))
+            )
+        return bounds
 
     def _run(self, task: str, jobs: Mapping[Any, Job]) -> dict[Any, Any]:
-        # The longest first, but a capacity at a time: bounds take the most memory, so few should overlap.
-        order = sorted(jobs, key=lambda name: (name[0].limit, -jobs[name].effort))
+        order = sorted(jobs, key=lambda name: -jobs[name].effort)
         results = run_jobs([jobs[name] for name in order], self.processes, self.progress(task))
         return dict(zip(order, results, strict=True))
 
@@ -118,7 +128,7 @@ class Study:
         comparisons = []
         for capacity in capacities:
             runs = {policy: results[capacity, policy] for policy in names}
-            bound, settled = results.get((capacity, "bound"), (None, True))
+            bound, settled = results["bounds"][capacity] if self.bound_seconds else (None, True)
             comparisons.append(Comparison(capacity, runs, bound, settled, runs[BASELINE].summary.rejected))
         return comparisons
 

@@ -1,5 +1,6 @@
 import random
 from functools import cache
+from itertools import count
 from math import inf
 
 import numpy as np
@@ -139,6 +140,16 @@ def test_time_ends_the_search_with_a_weaker_bound():
     assert lower_bound(requests, 2, seconds=0) == 5
     assert lower_bound(requests, 2, progress=fractions.append) > 50
     assert fractions == sorted(fractions) and 0.8 < fractions[-1] <= 1
+
+
+@pytest.mark.parametrize(("rounds", "settled"), [(3, False), (200, True)])
+def test_a_search_cut_short_has_settled_only_if_it_had_levelled_off(rounds, settled, monkeypatch):
+    rng = random.Random(1)
+    requests = [Request(str(int(500 ** rng.random())), now) for now in range(3000)]
+    whole = lower_bound(requests, 50)
+    monkeypatch.setattr(bound, "monotonic", count().__next__)  # A round takes a second.
+    found, said = bound.search_bound(requests, Capacity(50), rounds, lambda _: None)
+    assert said == settled == (found >= 0.99 * whole)
 
 
 def test_unusable_requests():

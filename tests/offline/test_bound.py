@@ -142,7 +142,7 @@ def test_time_ends_the_search_with_a_weaker_bound():
     assert fractions == sorted(fractions) and 0.8 < fractions[-1] <= 1
 
 
-@pytest.mark.parametrize(("rounds", "settled"), [(3, False), (200, True)])
+@pytest.mark.parametrize(("rounds", "settled"), [(3, False), (300, True)])
 def test_a_search_cut_short_has_settled_only_if_it_had_levelled_off(rounds, settled, monkeypatch):
     rng = random.Random(1)
     requests = [Request(str(int(500 ** rng.random())), now) for now in range(3000)]

@@ -34,6 +34,8 @@ from .protocol import DROP, Move, Policy
 
 _ROUNDINGS: Final[dict[str, type[Cover]]] = {"quota": Quota, "balanced": Balanced}
 _SWEEP_MARGIN: Final = 64
+# A ladder's first level, in weights. A tile closes only above its weight: at 0.5 it would take one more rung.
+_FIRST_DELAY: Final = 0.501
 
 
 def paper_policy(capacity: Capacity, seed: int, rounding: str) -> Policy:
@@ -170,7 +172,7 @@ class Paper:
             fresh = backlog.fresh_delays
             while fresh and fresh[0] < request.time:
                 heappop(fresh)
-            first = ldexp(0.125, page.rank) / (len(fresh) + 1)
+            first = ldexp(_FIRST_DELAY, page.rank) / (len(fresh) + 1)
             *rungs, (deadline, penalty) = ladder(request, request.delay, first, page.price + self._heaviest)
             claims = [(end, Claim(amount, None)) for end, amount in rungs]
             claims.append((deadline, Claim(penalty, request)))

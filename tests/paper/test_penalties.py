@@ -104,6 +104,11 @@ def test_the_ladder_ends_at_the_deadline_or_the_penalty():
     assert rungs(penalty=30, within=1.5) == [(1, 1), (1.5, 29)]
 
 
+@pytest.mark.parametrize("weight", [0.25, 1, 16])
+def test_a_lone_waiter_is_served_once_its_delay_is_worth_the_load(weight):
+    assert Follower(2).run([Request("a", 0, weight=weight, delay=1)]) == pytest.approx(2 * weight, rel=0.01)
+
+
 def test_a_crowd_of_waiters_is_served_once_their_delay_is_worth_the_load():
     requests = [Request("a", 0, weight=8, delay=1) for _ in range(500)] + [Request("b", 1000, weight=0)]
     assert Follower(2).run(requests) < 5 * 8

@@ -48,13 +48,15 @@ class Shelf:
 
     def next_promised(self) -> Window | None:
         promised = self.promised
-        while promised:
-            window = promised[0]
-            page = window[3]
-            if page.first is window and page.star < window[2] and page.rank == self.rank:
-                return window
+        while promised and not self._is_promised(promised[0]):
             heappop(promised)
-        return None
+        return promised[0] if promised else None
+
+    def add_promised(self, window: Window, pages: int) -> None:
+        """No more than `pages` of the entries are up to date."""
+        if len(self.promised) > 2 * pages + 8:
+            self.promised = sorted(set(filter(self._is_promised, self.promised)))
+        heappush(self.promised, window)
 
     def add_cached(self, page: Page) -> None:
         self.cached[page] = None
@@ -65,6 +67,10 @@ class Shelf:
         else:
             self.unpaid = [(-other.star, other) for other in self.cached if other not in self.paid]
             heapify(self.unpaid)
+
+    def _is_promised(self, window: Window) -> bool:
+        page = window[3]
+        return page.first is window and page.star < window[2] and page.rank == self.rank
 
 
 class Shelves:
@@ -118,8 +124,7 @@ class Shelves:
             if page.star >= page.first[2]:
                 self._hit[page] = None
             elif page.flagged:
-                shelf.next_promised()  # Clears out the windows that have ended.
-                heappush(shelf.promised, page.first)
+                shelf.add_promised(page.first, len(self._shelf_of))
             else:
                 shelf.unhit[page] = None
 

@@ -100,6 +100,10 @@ SMALL_CASES = {
     "D moves backwards when windows nest": instance("p[1,1] q[2,5] p[3,3] r[4,4]"),
     "a net's star must flag its page": instance("b[1,1] a[2,2] b[3,3]:5 a[4,4]:20", a=4, b=64),
     "penalised requests do not count as ended": instance("b[1,1]:1 c[2,2]:1 b[3,3]:1 a[3,4]"),
+    # The chain steps around some of the above. On these it fails if the repair is undone.
+    "the lightest page may have to pay": instance("c[1,1] a[2,2] c[3,4]:1 b[4,4] b[5,5]:1", a=4, c=4),
+    "a net's star leaves a request in its tile": instance("b[1,1] c[2,2]:5 b[3,3]:1 a[4,4]:20", b=4, c=4),
+    "a penalised request ends for a cached page": instance("a[1,1]:5 c[2,5] b[3,3]:1 c[4,5]:20 a[5,5]:1"),
 }
 
 

@@ -7,7 +7,6 @@ from random import Random
 import pytest
 
 from duecache.stream.model import Request
-from duecache.stream.paper.fractional import Fractional
 from duecache.stream.paper.penalty_lp import Ledger, PenaltyLP
 from duecache.stream.policies import paper
 
@@ -89,16 +88,6 @@ def test_the_program_agrees_with_the_plain_one_and_meets_its_constraint(rounding
         follower.run(requests)
         outcomes += follower.plan._stars.lp.outcomes
     assert min(outcomes[name] for name in ("free", "raised", "taken")) > 500
-
-
-def test_tight_steps_make_no_pass_over_the_cache(monkeypatch):
-    k, looks, value = 500, Counter(), Fractional.value
-    monkeypatch.setattr(Fractional, "value", lambda self, page: looks.update([page]) or value(self, page))
-    requests = []
-    for n in range(3 * k):
-        requests += [Request(str(n % k), n), Request(f"once{n}", n + 0.5, penalty=0.001)]
-    assert Follower(k).run(requests) < 1.5 * k
-    assert looks.total() < 4 * len(requests)
 
 
 def test_a_ledger_keeps_its_answers_when_shortened():

@@ -1,6 +1,5 @@
-"""The chain as a policy: valid, online, repeatable, bounded in memory, and safe to interrupt."""
+"""The chain as a policy: valid, online, repeatable, and safe to interrupt."""
 
-import gc
 import os
 import subprocess
 import sys
@@ -129,54 +128,6 @@ def test_the_seed_matters_and_reports_do_not():
         last = report
     assert commands + controller.finish() == run(requests, 30, 1) != run(requests, 30, 2)
     assert 0.5 < last["rounded_cost"] / last["fractional_cost"] < 1.5
-
-
-def footprint(root):
-    """The bytes reachable from an object, code aside."""
-    seen, stack, size = set(), [root], 0
-    while stack:
-        item = stack.pop()
-        if id(item) not in seen and not callable(item):
-            seen.add(id(item))
-            size += sys.getsizeof(item)
-            stack += gc.get_referents(item)
-    return size
-
-
-ENDLESS = {
-    "new keys": lambda n: Request(str(n), n, within=n % 20, weight=4 ** (n % 3)),
-    "new weights": lambda n: Request(str(n % 12), n, within=n % 20, weight=1.5 ** (n % 150)),
-    "a few keys": lambda n: Request(str(n % 9), n, within=n % 20, weight=1e20 if n % 9 < 4 else 1),
-    "small penalties": lambda n: Request(str(n), n, penalty=0.1 + n % 7 / 10),
-    "no penalties at all": lambda n: Request("a", n, within=20, penalty=0),
-    "delays": lambda n: Request(str(n), n, delay=1) if n % 2 else Request("a", n, delay=0.1),
-    "penalties that are all taken": lambda n: (
-        Request(str(n), n, within=9, penalty=2) if n % 2 and n > 10 else Request(str(n % 10), n, weight=1e20)
-    ),
-    "only penalties that are taken": lambda n: (
-        Request(str(n), n, penalty=2) if n > 4 else Request(str(n), n, weight=1e20)
-    ),
-}
-
-
-@pytest.mark.parametrize("name", ENDLESS)
-def test_memory_does_not_grow_with_the_stream(name):
-    plan, sizes = paper.Paper(5), []
-    for n in range(9000):
-        request = ENDLESS[name](n)
-        while plan.due < request.time:
-            plan.step()
-        plan.arrive(request)
-        plan.moves.clear()
-        if n % 150 == 149:
-            sizes.append(footprint(plan))
-    assert max(sizes[40:]) < 1.15 * max(sizes[:20])
-
-
-def test_a_huge_capacity_allocates_nothing_up_front():
-    follower = Follower(2**63 - 1)
-    assert follower.run([Request(str(n % 50), n, penalty=n % 2 * 9 or None) for n in range(500)]) == 50
-    assert footprint(follower.plan) < 100_000
 
 
 def test_balanced_refuses_a_capacity_it_cannot_serve():

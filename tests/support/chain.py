@@ -1,5 +1,7 @@
 """Instances for the paper's chain, and ways to run it."""
 
+import gc
+import sys
 from math import inf
 
 from duecache.stream.engine.controller import Controller
@@ -56,6 +58,18 @@ def run(requests, capacity, seed=0, rounding="quota"):
 
 def real_cost(requests, capacity, seed=0, rounding="quota"):
     return check_schedule(requests, run(requests, capacity, seed, rounding), capacity)
+
+
+def footprint(root):
+    """The bytes reachable from an object, code aside."""
+    seen, stack, size = set(), [root], 0
+    while stack:
+        item = stack.pop()
+        if id(item) not in seen and not callable(item):
+            seen.add(id(item))
+            size += sys.getsizeof(item)
+            stack += gc.get_referents(item)
+    return size
 
 
 class Follower:

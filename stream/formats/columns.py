@@ -68,6 +68,12 @@ def usual_field(column: str) -> tuple[str, int] | None:
     return found
 
 
+def means_nothing(column: str) -> bool:
+    """Whether a column of this name is neither a field nor like one."""
+    words = _words(column)
+    return usual_field(column) is None and not (words and _RANKED.get(words[0], ("",))[0] in _DOUBTED)
+
+
 class Columns:
     """Matches names to fields: by the user's `chosen` mapping first, then by the usual names.
 

@@ -41,6 +41,7 @@ class ArraySplitter:
             buffer += data
         while buffer:
             if not self._scanned and not self._skipped:
+                self._drop(len(buffer) if buffer.isspace() else 0)  # many times faster than the pattern
                 self._drop(_BETWEEN.match(buffer).end())  # type: ignore[union-attr]
                 if not buffer:
                     break

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from itertools import repeat
 from typing import Any
 
 import orjson
@@ -32,6 +33,23 @@ def load_record(text: bytes) -> dict[str, Any] | Unreadable:
     if type(id_ := get("id")) is float and abs(id_) >= 2**63 and _spelled(text)["id"].lstrip("-").isdigit():
         return Unreadable("id must be text or a number that fits 64 bits")
     return record
+
+
+def load_flat(lines: list[Any]) -> list[dict[str, Any]] | None:
+    """What `load_record` gives for each line, if all are flat objects with text for keys; else None."""
+    try:
+        records = list(map(orjson.loads, lines))
+    except orjson.JSONDecodeError:
+        return None
+    if not set(map(type, records)) <= {dict}:
+        return None
+    text = b"".join(lines)
+    if b"[" in text or text.count(b"{") > len(lines):
+        return None
+    for name, types in (("key", {str}), ("series", {*_UNROUNDED}), ("id", {*_UNROUNDED, int})):
+        if not set(map(type, map(dict.get, records, repeat(name)))) <= types:
+            return None
+    return records
 
 
 def respell(record: dict[str, Any], text: bytes, names: Iterable[str]) -> None:

@@ -20,6 +20,7 @@ _PLAIN_TEXT = re.compile(rb"[\t -~]{7,}\r?\n|[\t\r\n -~]{24}")
 _PLAIN_MSGPACK = re.compile(
     rb"(?:[\x81-\x8f]|\xde\0.|\xdf\0\0\0.)(?:[\xa2-\xbf]|[\xc4\xd9].)[ -~]{2}", re.DOTALL
 )
+_LONG_MSGPACK = re.compile(rb"[\xc6\xc9\xdb\xdd\xdf](?s:.{0,3}\0|.{0,2}\xff\xff)")  # a 32-bit length
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x19\x1c-\x1f]")
 _OTHER_FILES = {
     b"PK\3\4": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
@@ -172,10 +173,10 @@ def _kind_of(head: bytes) -> str:
         return "oracle-general"
     if unmarked_utf16(head):
         return "text"
-    is_binary = 25 * len(_CONTROL.findall(head)) > len(head) or b"\xa3key" in head
-    if head[0] >= 0x80 and (is_binary or (head[0] < 0xA0 and b"\n" not in head) or head[:2] == b"\xdb\x7f"):
+    if b"\xa3key" in head or _PLAIN_MSGPACK.match(head) or _LONG_MSGPACK.match(head):
         return "msgpack"
-    if _PLAIN_MSGPACK.match(head) or b"\xa3key" in head:
+    is_binary = 25 * len(_CONTROL.findall(head)) > len(head)
+    if head[0] >= 0x80 and (is_binary or (head[0] < 0xA0 and b"\n" not in head)):
         return "msgpack"
     if is_binary:
         raise UsageError("it is not text, msgpack or an oracleGeneral trace; if it is, say so with --format")

@@ -1,7 +1,8 @@
 """From a record as a file spells it to one with the fields and types of a request."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import repeat
 from statistics import pvariance
 from typing import Any
 
@@ -9,7 +10,7 @@ import orjson
 
 from ..model import MAX_NUMBER, RequestError, UsageError, shown
 from .accesslog import target_record
-from .columns import Columns, Source
+from .columns import Columns, Source, means_nothing
 from .options import ReadOptions
 from .records import FIELDS, Row, Unreadable
 from .values import PER_SECOND, SECONDS_BELOW, YEAR_2000, Numbers, Times, Undecided, duration
@@ -17,7 +18,8 @@ from .values import PER_SECOND, SECONDS_BELOW, YEAR_2000, Numbers, Times, Undeci
 # How far to read on for a value that settles an ambiguous one.
 LOOK_AHEAD = 10_000
 _LOOK_AHEAD_BYTES = 32 << 20
-_OWN_NAMES = frozenset(FIELDS)
+_MAX_NAMES = 1024
+_AMOUNTS = ("time", "deadline", "within", "weight", "size", "penalty", "delay", "index")
 _NOTHING = frozenset(("", "-", "null", "NULL", "\\N"))
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _NUMBER_TYPES = (int, float)
@@ -43,6 +45,7 @@ class Speller:
         self._columns, self._note, self._unit, self._live = columns, note, unit, live
         self._is_table = bool(separator)
         self._as_is = not separator and not options.columns and options.time_unit in ("auto", "s")
+        self._plain_names = set(FIELDS)  # and those met so far that mean nothing
         self._numbers = Numbers(options, separator)
         self._times = Times(options, self._numbers)
         # A column such as deadline_ms is a moment in some logs, and a time after arrival in others.
@@ -63,10 +66,12 @@ class Speller:
         }
 
     def feed(self, rows: list[Row]) -> list[Row]:
+        if self._as_is and not self._held and self._are_plain([record for _place, record in rows]):
+            return rows
         out: list[Row] = []
         for row in rows:
             place, record = row
-            if type(record) is dict and not (self._as_is and self._is_plain(record)):
+            if type(record) is dict and not (self._as_is and "key" in record and self._are_plain([record])):
                 plan = self._columns.plan(tuple(record))
                 known = self._numbers.mark, self._times.order
                 try:
@@ -113,22 +118,34 @@ class Speller:
         self._held.clear()
         self._held_bytes = 0
 
-    def _is_plain(self, record: dict[str, Any]) -> bool:
-        """The usual case, in which there is nothing to do."""
-        get = record.get
-        time, deadline = get("time", 0), get("deadline", 0)
-        if not (
-            record.keys() <= _OWN_NAMES
-            and type(time) in _NUMBER_TYPES
-            and type(deadline) in _NUMBER_TYPES
-            and time < SECONDS_BELOW > deadline
-            and str
-            not in map(type, (get("within"), get("weight"), get("size"), get("penalty"), get("delay")))
-            and type(get("index")) is not str
-        ):
+    def _are_plain(self, records: list[Any]) -> bool:
+        """The usual case, in which there is nothing to do. It goes field by field, to loop in C."""
+        if not set(map(type, records)) <= {dict}:
             return False
-        if 0 < time < YEAR_2000:
-            self._times.own_clock = True
+        names = set().union(*records)
+        if not (names <= self._plain_names or self._mean_nothing(names - self._plain_names)):
+            return False
+        if not all(map(dict.__contains__, records, repeat("key"))):
+            return False
+        own_clock = False
+        for name in names.intersection(_AMOUNTS):
+            values = list(map(dict.get, records, repeat(name), repeat(0)))
+            types = set(map(type, values))
+            if name in ("time", "deadline"):
+                if not (types <= {int, float} and all(map(SECONDS_BELOW.__gt__, values))):
+                    return False
+                own_clock |= name == "time" and any(0 < value < YEAR_2000 for value in values)
+            elif str in types:
+                return False
+        self._times.own_clock |= own_clock
+        return True
+
+    def _mean_nothing(self, names: Iterable[str]) -> bool:
+        for name in names:
+            if not means_nothing(name):
+                return False
+            if len(self._plain_names) < _MAX_NAMES > len(name):
+                self._plain_names.add(name)
         return True
 
     def _convert(

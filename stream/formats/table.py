@@ -85,6 +85,10 @@ class Table:
     def holding(self) -> bool:
         return bool(self._open or self._total)
 
+    @property
+    def in_quotes(self) -> bool:
+        return bool(self._open)
+
     def feed(self, place: int, text: str, out: list[Row], ended: bool = True) -> None:
         """Take one line. `ended` is false for a last line that has no line end."""
         if self._open:

@@ -9,7 +9,7 @@ from .accesslog import AccessLog, is_entry
 from .columns import Columns
 from .encoding import Transcoder, guess_text
 from .jsonarray import ArraySplitter, Element
-from .jsontext import TOO_DEEP, load_record, respell
+from .jsontext import TOO_DEEP, load_flat, load_record, respell
 from .layout import find_layout, is_sure_header
 from .lines import TOO_LONG, LineSplitter
 from .options import ReadOptions
@@ -128,7 +128,13 @@ class TextParser:
                 data = b"\n" * data.count(b"\n", 0, start.start(1)) + data[start.start(1) :]
         if self._array is not None:
             return self._elements(self._array.feed(data))
+        if data.endswith(b"\n") and data.isspace() and not self._in_record():  # Quickly, for bombs.
+            self.line += data.count(b"\n")
+            return []
         texts = self._lines.feed(data)
+        if self._format == "jsonl" and not self._options.columns and (records := load_flat(texts)):
+            self.line += len(records)
+            return self._spelled(list(enumerate(records, self.line - len(records) + 1)))
         lines = list(enumerate(texts, self.line + 1))
         self.line += len(lines)
         rows: list[Row] = []
@@ -136,10 +142,12 @@ class TextParser:
         while not self._format and taken < len(lines):
             text = lines[taken][1]
             taken += 1
-            if text is None or text.strip():
+            if text is None and not self._head:
+                rows.append((lines[taken - 1][0], TOO_LONG))
+            elif text is None or text.strip():
                 self._head.append(lines[taken - 1])
                 if len(self._head) >= HEAD_LINES or (len(self._head) == 1 and self._is_telling(text)):
-                    rows = self._decide(ended=True)
+                    rows += self._decide(ended=True)
         rows += self._read(lines[taken:])
         if self._lines.unfinished > MAX_LINE_SKIP and not self._live:
             self._lost = True
@@ -148,6 +156,9 @@ class TextParser:
                 (self.line, Lost("the line has no end in sight, so the rest is not read")),
             ]
         return rows
+
+    def _in_record(self) -> bool:
+        return bool(self._lines.unfinished or (self._table and self._table.in_quotes))
 
     # Which format?
 
@@ -171,6 +182,8 @@ class TextParser:
                     raise UsageError(f"it is {what}")
             if any(_OBJECT.match(text) for text in texts) or (texts and _JSON_LIKE.match(texts[0][:4096])):
                 chosen = "jsonl"
+                if self._live and _ARRAY.match(b"\n".join(texts[:2])):
+                    self._note("JSON can be followed only with one object on each line, and in no array")
             elif 2 * sum(map(is_entry, texts)) >= len(texts) > 0 and not self._options.columns:
                 chosen = "access-log"
         if chosen in ("auto", "csv", "tsv") and texts:

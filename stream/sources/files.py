@@ -94,7 +94,8 @@ class Trace:
                     untimed = untimed or place
                 else:
                     is_timed = True
-                sorter.add(request, out, hold=is_timed)
+                sorter.add(request, out, is_timed)
+            sorter.release(out)
             self.reordered = sorter.reordered
             yield from out
         if start is None:

@@ -54,6 +54,7 @@ async def follow(pipeline: Pipeline, path: str, options: ReadOptions, state: Pat
 class _Feeder:
     def __init__(self, pipeline: Pipeline, name: str, strict: bool) -> None:
         self.name, self._pipeline, self._strict = name, pipeline, strict
+        self.taken = 0
         self._fault = ""
         self._sender = pipeline.sender(name, self._hear)
 
@@ -73,6 +74,7 @@ class _Feeder:
                 if record is not None:
                     self._sender.place = f"{unit} {place}"
                     self._sender.take(record)
+                    self.taken += 1
                 if self._strict and self._fault:
                     raise UsageError(f"{self.name}, {self._fault}")
             if not rows:
@@ -97,6 +99,8 @@ async def _follow_stream(fd: int, feeder: _Feeder, options: ReadOptions) -> None
         except OSError as error:
             raise UsageError(f"{feeder.name}: cannot be read: {error.strerror}") from None
         await feeder.feed(deque(rows), parser.unit)
+    if not feeder.taken:
+        logger.warning("%s ended without a record", feeder.name)
 
 
 async def _follow_file(path: str, feeder: _Feeder, options: ReadOptions, state: Path | None) -> None:

@@ -9,6 +9,7 @@ from ..model import Request
 MAX_HELD = 100_000
 MAX_HELD_BYTES = 64 << 20
 LEAP_SECONDS = 86400.0
+_SMALL_BYTES = 256  # For such requests, the limit on their number is enough.
 
 
 class Sorter:
@@ -26,7 +27,9 @@ class Sorter:
         self._ordered: deque[Request] = deque()
         self._strays: list[tuple[float, int, Request]] = []  # a heap
         self._leap: Request | None = None
-        self._bytes = 0
+        self._large: dict[Request, int] = {}
+        self._held = self._bytes = 0
+        self._is_full = False
 
     def is_too_late(self, time: float, out: list[Request]) -> bool:
         """Call this before each `add`. A request that is too late must be given the time `newest`."""
@@ -40,33 +43,35 @@ class Sorter:
         return time < self.newest - self._window or time < self._released
 
     def add(self, request: Request, out: list[Request], hold: bool = True) -> None:
-        """Take a request, and append to `out` those whose turn has come.
+        """Take a request. If too many are then held, the earliest are appended to `out`.
 
         Requests that are known to be in order need no `hold`, as long as none before them had one.
         """
-        time, ordered, strays = request.time, self._ordered, self._strays
+        time, newest = request.time, self.newest
         if not hold:
             self.newest = self._released = time
             out.append(request)
             return
-        if time < self.newest:
+        if time < newest:
             self._stray(request)
-        elif time > self.newest + LEAP_SECONDS > -inf and self._window:
+        elif time > newest + LEAP_SECONDS > -inf and self._window:
             self._leap = request
             return
         else:
             self.newest = time
-            ordered.append(request)
-            self._bytes += _footprint(request)
+            self._ordered.append(request)
+            self._count(request)
+        if self._is_full:
+            self.release(out)
+
+    def release(self, out: list[Request]) -> None:
+        """Append to `out` the requests whose turn has come. How often this is called changes no order."""
+        ordered, strays, large = self._ordered, self._strays, self._large
         horizon = self.newest - self._window
         while ordered or strays:
-            is_stray = bool(strays) and (not ordered or strays[0][0] < ordered[0].time)
+            is_stray = strays and (not ordered or strays[0][0] < ordered[0].time)
             first = strays[0][2] if is_stray else ordered[0]
-            if (
-                first.time > horizon
-                and len(ordered) + len(strays) <= MAX_HELD
-                and self._bytes <= MAX_HELD_BYTES
-            ):
+            if first.time > horizon and self._held <= MAX_HELD and self._bytes <= MAX_HELD_BYTES:
                 break
             if is_stray:
                 heappop(strays)
@@ -74,8 +79,11 @@ class Sorter:
             else:
                 ordered.popleft()
             self._released = first.time
-            self._bytes -= _footprint(first)
+            self._held -= 1
+            if large:
+                self._bytes -= large.pop(first, 0)
             out.append(first)
+        self._is_full = False
 
     def close(self) -> list[Request]:
         rest = [*self._ordered, *(stray[2] for stray in sorted(self._strays))]
@@ -83,15 +91,19 @@ class Sorter:
 
     def _stray(self, request: Request) -> None:
         self.reordered += 1
-        self._bytes += _footprint(request)
+        self._count(request)
         heappush(self._strays, (request.time, self.reordered, request))
 
-
-def _footprint(request: Request) -> int:
-    """Roughly the memory of the parts that a record can make large."""
-    size = len(request.key)
-    if request.series is not None:
-        size += len(request.series)
-    if request.delay is not None:
-        size += 64 * len(request.delay.times)
-    return size if type(request.id) is int else size + 32 * len(str(request.id))
+    def _count(self, request: Request) -> None:
+        size = len(request.key)  # roughly the memory of the parts that a record can make large
+        if request.series is not None:
+            size += len(request.series)
+        if request.delay is not None:
+            size += 64 * len(request.delay.times)
+        if type(request.id) is not int:
+            size += 32 * len(str(request.id))
+        if size > _SMALL_BYTES:
+            self._large[request] = size
+            self._bytes += size
+        self._held += 1
+        self._is_full = self._held > MAX_HELD or self._bytes > MAX_HELD_BYTES

@@ -30,6 +30,7 @@ logger = logging.getLogger("duecache")
 GRACE_SECONDS = 5.0  # Writers go on with a renamed file until they are told to open the new one.
 RESCAN_SECONDS = 1.0
 _REMEMBERED = 32
+_MAX_READS = 64  # in one poll, while they give no row
 
 
 def _samples(fd: int, head_length: int, offset: int) -> tuple[bytes, bytes]:
@@ -201,7 +202,10 @@ class Tail:
 
     def _advance(self, cursor: Cursor) -> bool:
         try:
-            if cursor.read() or cursor.rows:
+            reads = 0
+            while reads < _MAX_READS and not cursor.rows and cursor.read():
+                reads += 1
+            if reads or cursor.rows:
                 return True
             if not self._is_finished(cursor):
                 return False

@@ -47,6 +47,12 @@ def test_the_window_holds_a_bounded_number(tmp_path, monkeypatch):
     assert (reading.column("time"), reading.trace.too_late) == ([2, 3, 3, 4, 4], 1)
 
 
+def test_the_window_holds_a_bounded_size(tmp_path, monkeypatch):
+    monkeypatch.setattr(ordering, "MAX_HELD_BYTES", 2500)
+    reading = read(tmp_path, trace(2, 3, 4, 1, 3, series="x" * 1000))
+    assert (reading.column("time"), reading.trace.too_late) == ([2, 3, 3, 4, 4], 1)
+
+
 @given(st.lists(st.integers(0, 30), min_size=1, max_size=30), st.sampled_from([0, 3, 10, float("inf")]))
 def test_against_a_plain_sort(tmp_path_factory, times, window):
     arrivals = [

@@ -16,6 +16,8 @@ import pytest
 import zstandard
 
 from duecache.stream.formats import text
+from duecache.stream.formats.options import ReadOptions
+from duecache.stream.formats.parser import Parser
 from duecache.stream.formats.records import Rules
 from duecache.stream.model import UsageError
 from duecache.stream.sources.files import Trace
@@ -213,6 +215,8 @@ def test_a_bad_element_of_an_array_costs_no_other(tmp_path, bad):
         (bytes(5000), "not text"),
         (b"\xdb\x80\0\0\0", "limit of 1048576"),
         (b"\x81\xa3key\xdb\x80\0\0\0", "limit of 1048576"),
+        (b"\xdd\x7f\xff\xff\xff", "limit of 1048576"),
+        (b"\xdb" + (2 * 10**9).to_bytes(4) + b"x" * 500, "limit of 1048576"),
         (b"\x91" * 100_000, "limit of 16"),
         ("[" * 100_000, "limit of 16"),
         ('{"a":' * 100_000, "limit of 16"),
@@ -277,6 +281,19 @@ def test_a_compressed_bomb_is_refused_in_bounded_memory(tmp_path, compress, arra
     assert reading.keys == (["a"] if array else ["a", "b"])
     assert "limit of 1048576" in reading.said[0]
     assert peak < 24 << 20
+
+
+def test_a_first_line_is_refused_as_soon_as_it_is_too_long():
+    [(place, refusal)] = Parser(ReadOptions(), print).feed(b"x" * (2 << 20))
+    assert (place, "limit of 1048576" in refusal.reason) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("start", "end"), [('{"key": "a"}', "{}"), ('[{"key": "a"},', "{}]"), ("key,size\na,1", ",1")]
+)
+def test_lines_are_counted_through_a_long_blank(tmp_path, start, end):
+    place = 200_001 + start.count("\n")
+    assert read(tmp_path, start + "\n" * 200_000 + end + "\n").said[0].startswith(f"line {place}: ")
 
 
 def test_a_line_without_end_stops_the_reading(tmp_path, monkeypatch):

@@ -1,15 +1,19 @@
 """Each parser against an independent writer, and against damage."""
 
+import bz2
 import csv
+import gzip
 import io
 import json
 import struct
 from datetime import UTC, datetime
 
 import msgpack
+import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
+from duecache.stream.formats.compression import decompressed
 from duecache.stream.formats.options import ReadOptions
 from duecache.stream.formats.values import Numbers, Times
 from duecache.stream.model import UsageError
@@ -40,6 +44,13 @@ def test_what_the_csv_module_writes(records, separator, encoding, cuts):
 def test_what_the_json_module_writes(records, indent, cuts):
     records[-1]["delay"] = [[1, 2], [3, {"x": ["]"]}]]
     assert parsed(json.dumps(records, indent=indent, ensure_ascii=False).encode(), cuts) == records
+
+
+@given(st.lists(st.tuples(st.sampled_from(range(3)), st.text("ab\n", max_size=30)), min_size=1), cuts)
+def test_compressed_streams_joined_and_cut_anywhere(parts, cuts):
+    compress = [gzip.compress, bz2.compress, zstandard.compress][parts[0][0]]
+    data = b"".join(compress(text.encode()) + bytes(padding) for padding, text in parts)
+    assert b"".join(decompressed(iter(pieces(data, cuts)))).decode() == "".join(text for _, text in parts)
 
 
 @given(st.lists(st.tuples(*(st.integers(0, 2**bits - 1) for bits in (32, 64, 32))), min_size=1), cuts)
@@ -75,6 +86,23 @@ def test_dates(seconds, pattern):
     options = ReadOptions(date_order="dmy")
     text = datetime.fromtimestamp(seconds, UTC).strftime(pattern)
     assert Times(options, Numbers(options, ",")).read("time", text, None) == seconds
+
+
+spelled = st.sampled_from(
+    ["1", "1.10", "-0", '"2"', "null", "true", "1700000000000", "1e30", "[[1, 2]]", "{}"]
+)
+names = st.sampled_from(["key", "time", "deadline", "size", "series", "id", "cost", "other"])
+
+
+@given(st.lists(st.dictionaries(names, spelled, max_size=2), min_size=1, max_size=4))
+def test_lines_read_together_mean_what_they_mean_one_by_one(members):
+    bodies = (
+        ",".join(f'"{name}":{text}' for name, text in {"key": '"a"', **each}.items()) for each in members
+    )
+    lines = [f"{{{body}}}\n".encode() for body in bodies]
+    together = rows_of([b'{"key": "first"}\n', b"".join(lines)])
+    one_by_one = rows_of([b'{"key": "first"}\n', b"".join(lines) + b"# A remark ends the quick way.\n{}\n"])
+    assert repr(together) == repr(one_by_one[:-1])
 
 
 SAMPLES = [

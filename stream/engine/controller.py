@@ -44,8 +44,8 @@ class Controller:
         self._resident: dict[str, Request] = {}  # with the request whose weight and size it has
         self._spare: OrderedDict[str, None] = OrderedDict()  # least recently used first
         self._pinned: dict[str, bool] = {}  # whether the plan holds it too
-        self._waiting: dict[str, dict[Request, None]] = {}  # in order of arrival
-        self._latest: dict[str, Request] = {}  # for each key in _waiting
+        self._waiting: dict[str, Request] = {}  # each key that is waited for, with its latest request
+        self._crowds: dict[str, dict[Request, None]] = {}  # its waiters in order, once it has had two
         self._max_windows = max_windows
         self._until_count = max_windows  # arrivals that cannot reach the limit on windows
 
@@ -91,18 +91,13 @@ class Controller:
         if key in self._resident:
             summary.served += 1
             out.append(Command(now, "serve", key, request))
-            if key in self._spare:
+            if self._spare and key in self._spare:
                 self._spare.move_to_end(key)
             plan.arrive(request)
         else:
-            waiters = self._waiting.get(key)
-            if waiters is None:
-                self._waiting[key] = {request: None}
-            else:
-                if request in waiters:  # The same object twice is two requests.
-                    request = request._replace()
-                waiters[request] = None
-            self._latest[key] = request
+            if key in self._waiting:
+                request = self._join_crowd(request)
+            self._waiting[key] = request
             if plan.arrive(request):
                 plan.moves.insert(0, (0, key))
         if plan.moves:
@@ -196,7 +191,7 @@ class Controller:
         out: list[Command] = []
         if key in self._pinned:
             return out
-        entry = self._resident.get(key) or self._latest.get(key) or Request(key, size=size, weight=weight)
+        entry = self._resident.get(key) or self._waiting.get(key) or Request(key, size=size, weight=weight)
         if self._room(entry) > self._unpinned:
             raise TooLargeError(self._why_no_room(entry))
         planned = key in self._resident and key not in self._spare
@@ -232,14 +227,28 @@ class Controller:
         unit = "bytes" if self._in_bytes else "objects"
         return f"no room for key {key}: pinned keys take {limit - self._unpinned} of {limit} {unit}"
 
+    def _join_crowd(self, request: Request) -> Request:
+        crowd = self._crowds.get(key := request.key)
+        if crowd is None:
+            crowd = self._crowds[key] = {self._waiting[key]: None}
+        if request in crowd:  # The same object twice is two requests.
+            request = request._replace()
+        crowd[request] = None
+        return request
+
     def _follow(self, out: list[Command], may_drop: bool = True) -> None:
         """Carry out the plan's moves. Making room may add to them on the way."""
         moves, resident, spare = self._plan.moves, self._resident, self._spare
+        if len(moves) == 2 and not (spare or self._pinned):
+            first, second = moves
+            if first[0] == 1 and second[0] == 0 and self._swap(first[1], second[1], out):  # EVICT, LOAD
+                moves.clear()
+                return
         for move in moves:
             if move[0] == 0:  # LOAD
                 key = move[1]
                 if key in self._waiting:
-                    self._load(self._latest[key], out)
+                    self._load(self._waiting[key], out)
                 elif key in spare:
                     del spare[key]
                 elif key in self._pinned:
@@ -250,12 +259,40 @@ class Controller:
                     self._pinned[key] = False
                 elif key in resident:
                     spare[key] = None
-            elif move[1] in self._waiting.get(key := move[1].key, ()):
+            elif move[1] in (self._crowds.get(key := move[1].key) or (self._waiting.get(key),)):
                 if may_drop:
                     self._drop(move[1], out)
-                elif self._load(self._latest[key], out):
+                elif self._load(self._waiting[key], out):
                     spare[key] = None
         moves.clear()
+
+    def _swap(self, gone: str, key: str, out: list[Command]) -> bool:
+        """Take the usual step in one go, if `key` is waited for and needs the room of `gone` and no more."""
+        old, new = self._resident.get(gone), self._waiting.get(key)
+        if old is None or new is None:
+            return False
+        if self._in_bytes:
+            if not self._free < new.size <= self._free + old.size:
+                return False
+            self._free += old.size - new.size
+        elif self._free:
+            return False
+        del self._resident[gone]
+        self._resident[key] = new
+        now, summary = self._now, self.summary
+        summary.evictions += 1
+        summary.eviction_cost += old.weight
+        summary.loads += 1
+        summary.load_cost += new.weight
+        out.append(Command(now, "evict", gone, None))
+        out.append(Command(now, "load", key, new))
+        if new.delay is None and key not in self._crowds:
+            del self._waiting[key]
+            summary.served += 1
+            out.append(Command(now, "serve", key, new))
+        else:
+            self._answer_all(key, "serve", out)
+        return True
 
     def _load(self, entry: Request, out: list[Command]) -> bool:
         key, now, summary = entry.key, self._now, self.summary
@@ -292,14 +329,15 @@ class Controller:
         return next(key for key in self._resident if key not in self._pinned)
 
     def _answer_all(self, key: str, op: str, out: list[Command]) -> None:
-        waiters = self._waiting.pop(key, None)
-        if waiters is None:
+        latest = self._waiting.pop(key, None)
+        if latest is None:
             return
-        del self._latest[key]
+        waiters = self._crowds.pop(key, None) or (latest,)
         now, summary = self._now, self.summary
         if op == "error":
             summary.failed += len(waiters)
-            out.extend(Command(now, "error", key, request) for request in waiters)
+            for request in waiters:
+                out.append(Command(now, "error", key, request))
             return
         summary.served += len(waiters)
         for request in waiters:
@@ -309,10 +347,11 @@ class Controller:
 
     def _drop(self, request: Request, out: list[Command]) -> None:
         key, summary = request.key, self.summary
-        waiters = self._waiting[key]
-        del waiters[request]
-        if not waiters:
-            del self._waiting[key], self._latest[key]
+        crowd = self._crowds.get(key, {})
+        crowd.pop(request, None)
+        if not crowd:
+            del self._waiting[key]
+            self._crowds.pop(key, None)
         summary.dropped += 1
         summary.penalty_cost += request.penalty or 0
         if request.delay is not None:

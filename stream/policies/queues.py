@@ -1,21 +1,25 @@
-"""The records and queues in which `fast` keeps its keys. ranking.py says how they are used."""
+"""The records and queues in which `fast` keeps its keys. ranking.py says how they are used.
+
+A queue is a ring linked through its records, because moving a key then takes no hashing and no allocation.
+"""
 
 from __future__ import annotations
 
-from collections import OrderedDict
 from math import inf
 
 from ..model import Request
 from .readers import Reader, Series
-from .reuse import Kind, ages, bucket
+from .reuse import OLDEST, YOUNGEST, Kind
+
+_FOR_EVER = 1 << 62
 
 
 class Entry:
     """A key that is held, waited for, or only remembered."""
 
     __slots__ = (
-        "claimant", "due", "held", "home", "index", "key", "listed", "penalties", "queue", "score",
-        "series", "shelf", "size", "soft", "tick", "weight",
+        "claimant", "due", "held", "home", "index", "key", "listed", "older", "penalties", "queued", "score",
+        "series", "size", "soft", "tick", "weight", "younger",
     )  # fmt: skip
 
     key: str
@@ -25,9 +29,11 @@ class Entry:
     tick: int  # of its latest request
     score: int  # how often it has been asked for
     listed: int  # how often it stands in the history
-    shelf: Shelf
-    home: Queue  # the queue for its kind on its shelf
-    queue: Queue | None  # the queue that it is in
+    home: Queue  # the queue for its kind and its weight / size
+
+    queued: bool  # whether it is in some queue
+    older: Entry  # its neighbours there; set only while `queued`
+    younger: Entry
 
     series: Series | None
     index: int  # set only with `series`
@@ -36,6 +42,24 @@ class Entry:
     due: float | None  # when it must be loaded
     soft: dict[int, Request] | None  # waiting requests with a penalty or a delay, by tick
     penalties: float  # their sum; set only with `soft`
+
+    def link(self, older: Entry) -> None:
+        """Join a queue, just after `older`."""
+        younger = older.younger
+        self.older, self.younger, self.queued = older, younger, True
+        older.younger = younger.older = self
+
+    def unlink(self) -> None:
+        if self.queued:
+            self.older.younger, self.younger.older = self.younger, self.older
+            self.queued = False
+            del self.older, self.younger
+
+    def release(self) -> None:
+        """End a reader's claim on this key, if there is one."""
+        if self.claimant is not None:
+            del self.claimant.claims[self.key]
+            self.claimant = None
 
 
 class Queue:
@@ -46,13 +70,16 @@ class Queue:
     """
 
     __slots__ = (
-        "aging", "earliest", "elders", "entries", "kind", "latest", "newcomer", "rank", "value", "young_end",
+        "aging", "earliest", "elders", "ends", "kind", "latest", "newcomer", "rank", "shelf", "value",
+        "young_end",
     )  # fmt: skip
 
     kind: Kind  # set only if `aging`
+    shelf: Shelf  # set only if it is some key's home
 
     def __init__(self, value: float, kind: Kind | None = None) -> None:
-        self.entries: OrderedDict[str, Entry] = OrderedDict()
+        ends = self.ends = Entry()  # It closes the ring: the oldest key comes after it, the youngest before.
+        ends.older = ends.younger = ends
         self.value = value
         self.aging = kind is not None
         if kind is not None:
@@ -60,7 +87,7 @@ class Queue:
         self.rank = inf
         self.newcomer = 0.0  # the rank of a key that joins
         self.young_end = False
-        self.earliest, self.latest = 0, 1 << 62
+        self.earliest, self.latest = 0, _FOR_EVER
         self.elders: Queue | None = None
 
     def rate(self, tick: int) -> float:
@@ -68,13 +95,13 @@ class Queue:
         if not self.aging:
             self.rank = self.value
             return self.value
-        density, entries = self.kind.density, self.entries.values()
-        old, young = bucket(tick - next(iter(entries)).tick), bucket(tick - next(reversed(entries)).tick)
+        density, ends = self.kind.density, self.ends
+        old, young = tick - ends.younger.tick, tick - ends.older.tick
+        old, young = (old * old).bit_length(), (young * young).bit_length()
         self.young_end = density[young] < density[old]
         number = young if self.young_end else old
-        least, most = ages(number)
-        self.earliest = tick - most
-        self.latest = 1 << 62 if density[number] == density[0] else tick - least
+        self.earliest = tick - OLDEST[number]
+        self.latest = _FOR_EVER if density[number] == density[0] else tick - YOUNGEST[number]
         self.newcomer = self.value * density[0]
         self.rank = self.value * density[number]
         return self.rank
@@ -86,21 +113,33 @@ class Queue:
         """
         if not self.aging or self.elders is self:
             return None
-        entries, before, target = self.entries, tick - self.kind.valley, None
-        while entries and (entry := next(iter(entries.values()))).tick < before:
-            if self.elders is None:
-                self.elders = Queue(self.value, self.kind)
-                self.elders.elders = self.elders
-            target = entry.queue = self.elders
-            target.entries[entry.key] = entries.pop(entry.key)
-        return target
+        ends, before = self.ends, tick - self.kind.valley
+        first = rest = ends.younger
+        while rest is not ends and rest.tick < before:
+            rest = rest.younger
+        if rest is first:
+            return None
+        if self.elders is None:
+            self.elders = Queue(self.value, self.kind)
+            self.elders.elders = self.elders
+        last, target = rest.older, self.elders.ends
+        ends.younger, rest.older = rest, ends
+        first.older, target.older.younger = target.older, first
+        last.younger, target.older = target, last
+        return self.elders
 
 
 class Shelf:
     """The queues for one weight / size, by the number of their kind."""
 
-    __slots__ = ("queues", "value")
+    __slots__ = ("kinds", "queues", "value")
 
-    def __init__(self, value: float, kinds: int) -> None:
-        self.value = value
-        self.queues: list[Queue | None] = [None] * kinds
+    def __init__(self, value: float, kinds: list[Kind]) -> None:
+        self.value, self.kinds = value, kinds
+        self.queues: list[Queue | None] = [None] * len(kinds)
+
+    def open(self, number: int) -> Queue:
+        self.kinds[number].start()
+        queue = self.queues[number] = Queue(self.value, self.kinds[number])
+        queue.shelf = self
+        return queue

@@ -14,7 +14,7 @@ it moves to a queue of fixed rank until the reader gets there or leaves, or its 
 
 from collections import deque
 from heapq import heapify, heappop, heappush, heapreplace
-from itertools import count, islice
+from itertools import count
 from math import exp, inf, log2
 
 from ..model import Capacity, Request
@@ -30,7 +30,8 @@ _KIND_OF = [0, *(1 + int(1.5 * log2(1 + score / 4)) for score in range(1, _TOP_S
 _SCORED = _KIND_OF[-1] + 1
 # A key that a reader has just passed takes its kind from the forecast wait instead, two to an octave.
 _FORECASTS = 64
-_CENSUS = 1024  # Keys sampled at a refit.
+_CENSUS = 1024  # About so many of the keys in sight are counted at a refit, and stand for the rest.
+_RECENT_SHELVES = 256
 _LEAST_HISTORY = 4096
 _MOST_READERS = 1 << 16
 
@@ -56,51 +57,67 @@ class Ranking:
             Kind(2 ** (n / 2 + 0.25)) for n in range(_FORECASTS)
         ]
         self._shelves: dict[int, Shelf] = {}
+        self._recent_shelves: dict[float, Shelf] = {}  # by the exact weight / size
         self._claimed: dict[int, Queue] = {}
         self._passed = Queue(0.0)
         self._heap: list[tuple[float, int, Queue]] = []  # An item is void if its queue's rank differs.
         self._turns = count()
         self._history: deque[Entry] = deque()
         self._readers = Readers(_LEAST_HISTORY)
-        self._tick = self._next_chores = self._last_refit = 0
+        self._samples: list[tuple[Entry, int, int]] = []  # key, tick, and the requests it stands for
+        self._tick = self._next_sample = self._next_chores = self._last_refit = 0
         self._next_refit = 32
         self._burst = 0  # A repeat within this many ticks follows "at once".
 
     def touch(self, request: Request) -> Entry:
-        """Learn from a request, and put its key at the young end of the right queue."""
+        """Learn from a request, and put its key at the young end of the right queue.
+
+        This and `evict` run for nearly every request, so they change the links in place.
+        """
         tick = self._tick = self._tick + 1
-        if tick >= self._next_chores:
-            self._do_chores()
         key = request.key
         entry = self.entries.get(key)
         if entry is None:
             entry = self.entries[key] = Entry()
-            entry.key, entry.held = key, False
+            entry.key = key
+            entry.held = False
             entry.due = entry.soft = entry.series = entry.claimant = None
             entry.listed = entry.score = number = 0
-            self._appraise(entry, request.weight, request.size if self._in_bytes else 1)
+            weight = entry.weight = request.weight
+            size = entry.size = request.size if self._in_bytes else 1
+            shelf = self._recent_shelves.get(weight / size) or self._shelf(weight / size)
         else:
             age = tick - entry.tick
-            entry.home.kind.reused[(age * age).bit_length()] += 1.0
+            home = entry.home
+            home.kind.reused[(age * age).bit_length()] += 1.0
             score = entry.score + (4 if age > self._burst else 1)
             if score > _TOP_SCORE:
                 score = _TOP_SCORE
-            entry.score, number = score, _KIND_OF[score]
-            if entry.queue is not None:
-                del entry.queue.entries[key]
+            entry.score = score
+            number = _KIND_OF[score]
+            if entry.queued:
+                older = entry.older
+                younger = older.younger = entry.younger
+                younger.older = older
                 if entry.claimant is not None:
-                    _release(entry)
+                    entry.release()
+            shelf = home.shelf
             if self._in_bytes and not entry.held and request.size != entry.size:
-                self._appraise(entry, request.weight, request.size)
+                shelf = self._appraise(entry, request.weight, request.size)
             elif request.weight != entry.weight:
-                self._appraise(entry, request.weight, entry.size)
+                shelf = self._appraise(entry, request.weight, entry.size)
         if request.series is not None and request.index is not None:
             number = self._place(entry, request.series, request.index) or number
         entry.tick = tick
-        queue = entry.queue = entry.home = entry.shelf.queues[number] or self._open(entry.shelf, number)
-        queue.entries[key] = entry
+        queue = entry.home = shelf.queues[number] or shelf.open(number)
+        ends = entry.younger = queue.ends
+        older = entry.older = ends.older
+        older.younger = ends.older = entry
+        entry.queued = True
         if queue.newcomer < queue.rank:
             self._offer(queue)
+        if tick >= self._next_sample:
+            self._sample(entry)
         return entry
 
     def admit(self, entry: Entry) -> None:
@@ -110,7 +127,7 @@ class Ranking:
         entry.held = True
         self._free -= entry.size
         self.held += 1
-        if entry.queue is None:
+        if not entry.queued:
             self._enqueue(entry, self._passed)
 
     def evict(self) -> str:
@@ -123,29 +140,31 @@ class Ranking:
             if rank != queue.rank:
                 heappop(heap)
                 continue
-            entries = queue.entries
-            if not entries:
+            ends = queue.ends
+            entry = ends.older if queue.young_end else ends.younger
+            if entry is ends:
                 heappop(heap)
                 queue.rank = inf
-                continue
-            key, entry = entries.popitem(queue.young_end)
-            if not queue.earliest <= entry.tick <= queue.latest:
-                entries[key] = entry
-                entries.move_to_end(key, queue.young_end)
+            elif entry.tick < queue.earliest or entry.tick > queue.latest:
                 heapreplace(heap, (queue.rate(self._tick), next(self._turns), queue))
-                continue
-            entry.queue = None
-            if entry.held and (entry.series is None or not self._spare(entry, queue)):
-                break
+            else:
+                older = entry.older
+                younger = older.younger = entry.younger
+                younger.older = older
+                entry.queued = False
+                del entry.older, entry.younger
+                if entry.held and (entry.series is None or not self._spare(entry, queue)):
+                    break
         if rank * 4.0 >= self._displaced_rank:
-            self.displaced, self._displaced_rank = entry, rank
+            self.displaced = entry
+            self._displaced_rank = rank
         entry.held = False
         self._free += entry.size
         self.held -= 1
         entry.listed += 1
         self._history.append(entry)
-        self._moves.append((EVICT, key))
-        return key
+        self._moves.append((EVICT, entry.key))
+        return entry.key
 
     def remember(self, entry: Entry) -> None:
         """Keep the record of a key that is not held until the history has moved on."""
@@ -154,20 +173,22 @@ class Ranking:
 
     def forget(self, entry: Entry) -> None:
         """Stop holding a key, without a move."""
-        _dequeue(entry)
+        entry.release()
+        entry.unlink()
         entry.held = False
         self._free += entry.size
         self.held -= 1
         self.remember(entry)
 
     def resize(self, entry: Entry, size: int, weight: float) -> None:
-        size, shelf = size if self._in_bytes else 1, entry.shelf
+        size = size if self._in_bytes else 1
         self._free += entry.size - size
-        self._appraise(entry, weight, size)
-        if entry.shelf is not shelf:
-            _dequeue(entry)
+        shelf = self._appraise(entry, weight, size)
+        if shelf is not entry.home.shelf:
+            entry.release()
+            entry.unlink()
             number = self._kinds.index(entry.home.kind)
-            entry.home = entry.shelf.queues[number] or self._open(entry.shelf, number)
+            entry.home = shelf.queues[number] or shelf.open(number)
             self._enqueue(entry, entry.home)
             self._offer(entry.home)
         while self._free < 0:
@@ -182,22 +203,22 @@ class Ranking:
             return max(surplus, chance * entry.weight - wait * rent)
         return surplus
 
-    def _appraise(self, entry: Entry, weight: float, size: int) -> None:
+    def _appraise(self, entry: Entry, weight: float, size: int) -> Shelf:
         entry.weight, entry.size = weight, size
-        level = round(2 * log2(weight / size + 1e-60))
+        return self._recent_shelves.get(weight / size) or self._shelf(weight / size)
+
+    def _shelf(self, value: float) -> Shelf:
+        level = round(2 * log2(value + 1e-60))
         shelf = self._shelves.get(level)
         if shelf is None:
-            shelf = self._shelves[level] = Shelf(2 ** (level / 2), len(self._kinds))
-        entry.shelf = shelf
-
-    def _open(self, shelf: Shelf, number: int) -> Queue:
-        self._kinds[number].start()
-        queue = shelf.queues[number] = Queue(shelf.value, self._kinds[number])
-        return queue
+            shelf = self._shelves[level] = Shelf(2 ** (level / 2), self._kinds)
+        if len(self._recent_shelves) >= _RECENT_SHELVES:
+            self._recent_shelves.clear()
+        self._recent_shelves[value] = shelf
+        return shelf
 
     def _enqueue(self, entry: Entry, queue: Queue) -> None:
-        entry.queue = queue
-        queue.entries[entry.key] = entry
+        entry.link(queue.ends.older)
         if queue.rank == inf:
             self._offer(queue)
 
@@ -223,7 +244,7 @@ class Ranking:
 
     def _spare(self, entry: Entry, source: Queue) -> bool:
         """Queue a key again if it is worth more than the queue that it has just left."""
-        _release(entry)
+        entry.release()
         home = entry.home
         own = home.kind.density[bucket(self._tick - entry.tick)]
         if entry.series is not None and (coming := self._readers.approach(entry.series, entry.index)):
@@ -242,19 +263,27 @@ class Ranking:
                 return True
         if source.aging or home.value * own <= source.rank:
             return False
-        entry.queue = home
-        home.entries[entry.key] = entry
-        home.entries.move_to_end(entry.key, False)
+        entry.link(home.ends)
         self._offer(home)
         return True
 
     def _review_claims(self) -> None:
         for key in self._readers.lapse(self._tick):
             entry = self.entries[key]
-            _dequeue(entry)
+            entry.release()
+            entry.unlink()
             self._enqueue(entry, self._passed)
 
     # Upkeep, spread over the requests.
+
+    def _sample(self, entry: Entry) -> None:
+        """Note a request for the census. The gaps are uneven, or they could fall in step with a loop."""
+        tick = self._tick
+        gap = 3 + len(self.entries) // _CENSUS + (tick * 0x9E3779B1 >> 16) % 3
+        self._samples.append((entry, tick, gap))
+        self._next_sample = tick + gap
+        if tick >= self._next_chores:
+            self._do_chores()
 
     def _do_chores(self) -> None:
         tick = self._tick
@@ -268,7 +297,8 @@ class Ranking:
         queues.update({elders: None for queue in queues if (elders := queue.retire(tick))})
         for queue in queues:
             queue.rank = inf
-        self._heap = [(queue.rate(tick), next(self._turns), queue) for queue in queues if queue.entries]
+        filled = (queue for queue in queues if queue.ends.older is not queue.ends)
+        self._heap = [(queue.rate(tick), next(self._turns), queue) for queue in filled]
         heapify(self._heap)
         self._next_chores = tick + max(16, min(self.held // 16, 1024), 4 * len(self._heap))
 
@@ -279,34 +309,24 @@ class Ranking:
             entry = history.popleft()
             entry.listed -= 1
             if not (entry.listed or entry.held or entry.soft) and entry.due is None:
-                del entries[entry.key]
-                if entry.queue is not None:
-                    _dequeue(entry)
                 age = tick - entry.tick
+                if not age:  # It has just been asked for, and is about to wait.
+                    continue
+                del entries[entry.key]
+                if entry.queued:
+                    entry.unlink()
                 entry.home.kind.lost[(age * age).bit_length()] += 1.0
+                entry.tick = 0  # It leaves the census.
 
     def _refit(self) -> None:
         tick, held = self._tick, max(self.held, 1)
-        stride = 1 + len(self.entries) // _CENSUS
         census = {kind: [0.0] * BUCKETS for kind in self._kinds if kind.density}
-        for entry in islice(self.entries.values(), tick % stride, None, stride):
-            age = tick - entry.tick
-            census[entry.home.kind][(age * age).bit_length()] += stride
-        refit(census, held, tick, keep=exp((self._last_refit - tick) / max(12 * held, 8192)))
-        self._burst = held // 12
+        self._samples = [sample for sample in self._samples if sample[0].tick == sample[1]]
+        for entry, then, stands_for in self._samples:
+            age = tick - then
+            census[entry.home.kind][(age * age).bit_length()] += stands_for
+        refit(census, held, tick, keep=exp((self._last_refit - tick) / max(6 * held, 8192)))
+        self._burst = held // 4
         self._displaced_rank = 0.0
         self._last_refit = tick
         self._next_refit = tick + min(tick // 2, max(1024, held // 2))
-
-
-def _release(entry: Entry) -> None:
-    if entry.claimant is not None:
-        del entry.claimant.claims[entry.key]
-        entry.claimant = None
-
-
-def _dequeue(entry: Entry) -> None:
-    _release(entry)
-    if entry.queue is not None:
-        del entry.queue.entries[entry.key]
-        entry.queue = None

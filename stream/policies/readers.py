@@ -13,6 +13,8 @@ from math import exp, inf
 _SETTLED = 2  # The chance of going on is learned apart for a reader's first, second and later steps.
 _NEAREST = 3  # Readers behind a key that are looked at.
 _MEMORY = 8  # A start counts for this many times `limit` ticks.
+_JUMP = 0.25  # What a start away from the usual place counts for: it is mostly an old reader seeking.
+_DISCOUNT = 0.75  # Most series are rare, so one seen n times is rarer than n suggests (absolute discounting).
 
 
 class Pace:
@@ -156,10 +158,12 @@ class Readers:
             return None
         if lead < 0:
             lead = reader.steps
-        between_starts = min(tick, _MEMORY * self.limit) / max(self._starts(series, tick), 0.5)
-        # Readers thin out along the way, but not exponentially, since others jump in.
-        thinning = 1 + 2 * lead * (1 - self._chance(_SETTLED))
-        return lead * series.pace.mean + thinning * between_starts
+        starts = max(self._starts(series, tick) - _DISCOUNT, 1 - _DISCOUNT)
+        between_starts = min(tick, _MEMORY * self.limit) / starts
+        # Readers thin out along the way, but not exponentially, since others jump in. Those have less far
+        # to go, too.
+        thinning = 1 + lead * (1 - self._chance(_SETTLED))
+        return lead * series.pace.mean / 2 + thinning * between_starts
 
     def _step(self, reader: Reader, tick: int) -> None:
         series, steps = reader.series, reader.steps
@@ -169,10 +173,10 @@ class Readers:
             self._pace.add(gap, 256)
             series.pace.add(gap, 32)
         else:
-            series.starts = self._starts(series, tick) + 1
-            series.counted = tick
             if not series.votes:
                 series.origin = reader.index
+            series.starts = self._starts(series, tick) + (1 if series.origin == reader.index else _JUMP)
+            series.counted = tick
             series.votes = min(8, series.votes + (1 if series.origin == reader.index else -1))
         reader.index += 1
         reader.steps = steps + 1

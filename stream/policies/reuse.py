@@ -16,19 +16,15 @@ BUCKETS = 100
 """Ages are counted in buckets, two to an octave. `bucket` is written out in place on the hot paths."""
 
 _ENDS = [2 ** (number / 2) for number in range(BUCKETS)]
-_OLDEST = [isqrt(2**number - 1) for number in range(BUCKETS)]
+OLDEST = [isqrt(2**number - 1) for number in range(BUCKETS)]  # the greatest age in each bucket
+YOUNGEST = [0, *(age + 1 for age in OLDEST[:-1])]
 _SPAN = 22  # Buckets told apart: from a twelfth of the number of keys held to 170 times that number.
 _TRUST = 12  # The prior counts for as much as this many observed reuses.
-_FORECAST_TRUST = 3  # The same for a forecast.
+_FORECAST_TRUST = 2  # The same for a forecast.
 
 
 def bucket(age: int) -> int:
     return (age * age).bit_length()
-
-
-def ages(number: int) -> tuple[int, int]:
-    """The least and the greatest age in a bucket."""
-    return _OLDEST[number - 1] + 1 if number else 0, _OLDEST[number]
 
 
 class Kind:
@@ -57,7 +53,7 @@ class Kind:
         """The age at which the density first falls below this."""
         for number, own in enumerate(self.density):
             if own < density:
-                return ages(number)[0]
+                return YOUNGEST[number]
         return inf
 
     def surplus(self, age: int, weight: float, rent: float) -> float:

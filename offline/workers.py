@@ -4,10 +4,10 @@ import multiprocessing
 import os
 import signal
 import sys
-from collections.abc import Callable, MutableSequence, Sequence
+from collections.abc import Callable, Iterator, MutableSequence, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from multiprocessing.connection import Connection
 from threading import Thread
@@ -56,8 +56,8 @@ def run_jobs(jobs: Sequence[Job], processes: int, bar: AbstractContextManager[Sh
     pool = ProcessPoolExecutor(min(processes, len(jobs)), context, _adopt, (jobs, done, watched, lifeline))
     with pool, watched, lifeline:
         try:
-            # This forks, so it comes before the bar, which has a thread.
-            futures = [pool.submit(_run, number) for number in range(len(jobs))]
+            with _interrupt_deferred():  # This forks, so it comes before the bar, which has a thread.
+                futures = [pool.submit(_run, number) for number in range(len(jobs))]
             pending = set(futures)
             with bar as show:
                 while pending:
@@ -71,11 +71,23 @@ def run_jobs(jobs: Sequence[Job], processes: int, bar: AbstractContextManager[Sh
     return [future.result() for future in futures]
 
 
+@contextmanager
+def _interrupt_deferred() -> Iterator[None]:
+    """Python drops a KeyboardInterrupt raised in a fork's hooks. Workers inherit the deferral for good."""
+    caught: list[int] = []
+    previous = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    if caught:
+        signal.raise_signal(signal.SIGINT)
+
+
 def _adopt(jobs: Sequence[Job], done: Any, watched: Connection, lifeline: Connection) -> None:
     """Become a worker, which ends as soon as its parent lets go of the lifeline, even by being killed."""
     global _inherited
     _inherited = jobs, done
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     lifeline.close()
 
     def watch() -> None:

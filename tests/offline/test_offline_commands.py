@@ -146,7 +146,7 @@ def test_a_bound_that_was_cut_short_says_so(trace, tmp_path):
 )
 def test_no_worker_outlives_a_comparison(victim, sent, status, tmp_path):
     path = write(tmp_path / "t.jsonl", [{"key": now * now % 997} for now in range(5000)])
-    capacities = ",".join(map(str, range(1, 400)))  # Minutes of work.
+    capacities = ",".join(map(str, range(1, 400)))  # Far more work than the test waits for.
     words = ["compare", path, "--capacity", capacities, "--jobs", 2]
     with running([*DUECACHE, *words], stderr=subprocess.PIPE, text=True) as process:
         children = Path(f"/proc/{process.pid}/task/{process.pid}/children")

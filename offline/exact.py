@@ -49,7 +49,7 @@ def optimal_schedule(
     """
     require("scipy", "offline", "an exact schedule")
     give_up, room = monotonic() + seconds, Capacity.parse(capacity)
-    instead = "the methods approx and bound take any size"
+    instead = "the methods approx and bound take far more"
     if len(requests) > MOST_REQUESTS:
         raise UsageError(f"the exact method takes at most {MOST_REQUESTS} requests; {instead}")
     line = Timeline(requests, room)

@@ -85,7 +85,7 @@ class Fast:
         self._ranking.admit(entry)
         self.moves.append((LOAD, entry.key))
         self.cost += entry.weight
-        entry.due = None
+        entry.due = entry.paid = None
         if entry.soft is not None:
             for request in entry.soft.values():
                 if request.delay is not None:
@@ -131,14 +131,20 @@ class Fast:
         return min(request.deadline, request.time + wait)
 
     def _load_or_drop(self, entry: Entry, soft: dict[int, Request], tick: int) -> None:
-        """A request with a penalty is due. A load also spares the other waiters, and may earn hits."""
+        """A request with a penalty is due. A load also spares the other waiters, and may earn hits.
+
+        Penalties that holding the key would have saved count too, so small ones add up to a load.
+        """
+        paid, since = entry.paid or (0.0, entry.tick)
+        paid = max(0.0, paid - self._ranking.price * entry.size * (entry.tick - since))
         shortfall = entry.weight - entry.penalties
-        if entry.due is not None or shortfall <= 0 or self._ranking.surplus(entry) > shortfall:
+        if entry.due is not None or shortfall <= paid or self._ranking.surplus(entry) > shortfall:
             self._load(entry)
             return
         request = soft.pop(tick)
         self._soft -= 1
         entry.penalties -= request.penalty or 0
+        entry.paid = (paid + (request.penalty or 0), entry.tick)
         self.cost += request.penalty or 0
         if request.delay is not None:
             self.cost += request.delay.cost(self._now - request.time)

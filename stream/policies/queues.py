@@ -18,8 +18,8 @@ class Entry:
     """A key that is held, waited for, or only remembered."""
 
     __slots__ = (
-        "claimant", "due", "held", "home", "index", "key", "listed", "older", "penalties", "queued", "score",
-        "series", "size", "soft", "tick", "weight", "younger",
+        "claimant", "due", "held", "home", "index", "key", "listed", "older", "paid", "penalties", "queued",
+        "score", "series", "size", "soft", "tick", "weight", "younger",
     )  # fmt: skip
 
     key: str
@@ -42,6 +42,7 @@ class Entry:
     due: float | None  # when it must be loaded
     soft: dict[int, Request] | None  # waiting requests with a penalty or a delay, by tick
     penalties: float  # their sum; set only with `soft`
+    paid: tuple[float, int] | None  # penalties since its last load that were above the rent, as of a tick
 
     def link(self, older: Entry) -> None:
         """Join a queue, just after `older`."""
@@ -139,7 +140,7 @@ class Shelf:
         self.queues: list[Queue | None] = [None] * len(kinds)
 
     def open(self, number: int) -> Queue:
-        self.kinds[number].start()
+        self.kinds[number].start(self.kinds[:number])
         queue = self.queues[number] = Queue(self.value, self.kinds[number])
         queue.shelf = self
         return queue

@@ -81,7 +81,7 @@ class Ranking:
             entry = self.entries[key] = Entry()
             entry.key = key
             entry.held = False
-            entry.due = entry.soft = entry.series = entry.claimant = None
+            entry.due = entry.soft = entry.paid = entry.series = entry.claimant = None
             entry.listed = entry.score = number = 0
             weight = entry.weight = request.weight
             size = entry.size = request.size if self._in_bytes else 1

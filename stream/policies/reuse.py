@@ -44,10 +44,15 @@ class Kind:
         self.stays: list[float] = []  # the ticks that such a key can expect to spend in it
         self.valley = inf  # the age after which the density rises again, if it does
 
-    def start(self) -> None:
-        if not self.density:
-            self.reused, self.lost = [0.0] * BUCKETS, [0.0] * BUCKETS
-            self.density = [1 / (end + (self.wait or 1)) for end in _ENDS]
+    def start(self, below: list["Kind"]) -> None:
+        """Until its first refit, a kind with no forecast is like the nearest started one below it."""
+        if self.density:
+            return
+        self.reused, self.lost = [0.0] * BUCKETS, [0.0] * BUCKETS
+        self.density = [1 / (end + (self.wait or 1)) for end in _ENDS]
+        if self.wait is None and (like := next((kind for kind in reversed(below) if kind.density), None)):
+            self.density, self.valley = like.density, like.valley
+            self.chances, self.stays = like.chances, like.stays
 
     def age_at(self, density: float) -> float:
         """The age at which the density first falls below this."""

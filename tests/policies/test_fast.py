@@ -1,0 +1,98 @@
+"""`fast` learns what the traffic rewards, with no settings and at any scale."""
+
+from random import Random
+
+import pytest
+
+from duecache.stream import Controller, Request
+from duecache.stream.model import Delay
+
+from support.traffic import plain, replay, video, web, zipf
+
+
+def ratio(requests, capacity, baseline):
+    return replay(requests, capacity, "fast") / replay(requests, capacity, baseline)
+
+
+@pytest.mark.parametrize("capacity", [100, "800B"])
+def test_steady_popularity(capacity):
+    assert ratio(web(1, count=12_000), capacity, "gdsf-wait") < 0.97
+
+
+def test_popularity_that_keeps_moving_on():
+    rng = Random(1)
+    requests = plain(n // 20 + rng.randrange(80) for n in range(12_000))
+    assert (
+        ratio(requests, 100, "lru") < 1.15 < 2 < replay(requests, 100, "gdsf") / replay(requests, 100, "lru")
+    )
+
+
+@pytest.mark.parametrize(("keys", "most"), [(51, 0.1), (75, 0.45), (150, 0.8)])
+def test_a_loop_that_defeats_lru(keys, most):
+    assert ratio(plain(n % keys for n in range(10_000)), 50, "lru") < most
+
+
+def test_a_scan_leaves_the_popular_keys_in_place():
+    popular = zipf(Random(1), 4000, 40)
+    requests = plain(key for n, hot in enumerate(popular) for key in (hot, f"scan{n}"))
+    assert replay(requests, 50, "fast") < 4000 + 250 < 4000 + 1000 < replay(requests, 50, "lru")
+
+
+def test_light_keys_with_slack_share_the_room_that_one_heavy_key_gives_up():
+    requests = []
+    for step in range(600):
+        requests += [Request(f"heavy{n}", 10 * step + n, weight=1000) for n in range(4)]
+        requests.append(Request(f"light{step}", 10 * step + 5, within=2000))
+    assert ratio(requests, 4, "gdsf-wait") < 0.02
+
+
+@pytest.mark.parametrize("pace", [0.7, 3, 10])
+def test_series_tell_it_where_readers_are_going_at_any_pace(pace):
+    requests = video(1, pace=pace)
+    blind = [request._replace(series=None, index=None) for request in requests]
+    assert replay(requests, 250, "fast") < 0.96 * replay(blind, 250, "fast")
+    assert ratio(requests, 250, "lru") < 0.87
+
+
+def test_series_that_are_not_read_in_order_do_little_harm():
+    requests = web(1)
+    placed = [r._replace(series=r.key[-1], index=int(r.key[1:]) // 10) for r in requests]
+    assert replay(placed, 100, "fast") < 1.05 * replay(requests, 100, "fast")
+
+
+@pytest.mark.parametrize("requests", [web(1, count=3000), video(1, viewers=60)], ids=["web", "video"])
+@pytest.mark.parametrize(("clock", "money"), [(2**-20, 2**30), (2**12, 2**-30)])
+def test_the_units_of_time_and_cost_do_not_matter(requests, clock, money):
+    scaled = [
+        r._replace(time=r.time * clock, deadline=r.deadline * clock, weight=r.weight * money)
+        for r in requests
+    ]
+    assert replay(scaled, 80, "fast") / money == pytest.approx(replay(requests, 80, "fast"))
+
+
+def test_a_penalty_is_paid_only_while_that_is_cheaper_than_a_load():
+    assert replay([Request("a", weight=9, penalty=2)], 1, "fast") == 2
+    assert replay([Request("a", weight=9, penalty=20)], 1, "fast") == 9
+    assert replay(plain("aaaaa", deadline=9, weight=9, penalty=2), 1, "fast") == 9
+
+
+@pytest.mark.parametrize("others", [0, 1, 5])
+def test_a_key_that_is_always_wanted_is_loaded_however_small_each_penalty(others):
+    """Among keys that are asked for once, and dropped."""
+    keys = ("hot" if n % (others + 1) == 0 else n for n in range(3000))
+    assert replay(plain(keys, weight=50, penalty=1), 10, "fast") < 3000 * others / (others + 1) + 200
+
+
+def test_it_waits_while_waiting_is_free_and_not_when_it_is_dear():
+    def load_time(delay):
+        return next(Controller(1, policy="fast").run([Request("a", 1, delay=delay)])).time
+
+    assert load_time([[2, 0], [3, 100]]) == 3
+    assert load_time(100) == 1
+
+
+@pytest.mark.parametrize("rate", [1e-4, 1e-2, 1])
+def test_with_delay_costs_it_beats_both_loading_at_once_and_waiting(rate):
+    requests = [r._replace(deadline=float("inf"), delay=Delay(rate)) for r in web(1)]
+    assert ratio(requests, 100, "gdsf") < 1
+    assert ratio(requests, 100, "gdsf-wait") < 1

@@ -1,0 +1,105 @@
+"""`guarded` on the streams that are worst for `fast`, and at its switches."""
+
+from random import Random
+
+import pytest
+
+from duecache.stream import Controller
+from duecache.stream.model import Capacity, Delay
+from duecache.stream.policies import guarded, make_policy
+from duecache.stream.policies.guarded import ALLOWANCE, Guarded
+
+from support.chain import KINDS, random_instance
+from support.schedule import check_schedule
+from support.traffic import Adversary, replay, web
+
+CACHES = {
+    "equal": (40, {}),
+    "weights": (40, {"weights": (1, 2, 3)}),
+    "bytes": ("400B", {"sizes": (4, 9, 10, 16), "weights": (1, 2)}),
+}
+
+
+def run_guarded(requests, capacity, rounding="quota"):
+    """The checked cost, and the policy's report."""
+    plan = make_policy("guarded", Capacity.parse(capacity), rounding=rounding)
+    return check_schedule(requests, Controller(capacity, policy=plan).run(requests), capacity), plan.report()
+
+
+@pytest.mark.parametrize("rounding", ["quota", "balanced"])
+@pytest.mark.parametrize("cache", CACHES)
+def test_it_stays_near_paper_when_every_request_is_for_what_fast_lacks(cache, rounding):
+    capacity, mix = CACHES[cache]
+    requests = Adversary(capacity, 1, **mix).hostile(4000).requests
+    cost, report = run_guarded(requests, capacity, rounding)
+    paper = check_schedule(
+        requests, Controller(capacity, policy="paper", rounding=rounding).run(requests), capacity
+    )
+    assert replay(requests, capacity, "fast") >= 4000 > 3 * paper
+    assert report["following_paper"]
+    assert cost <= 1.5 * paper + ALLOWANCE
+
+
+@pytest.mark.parametrize("cache", CACHES)
+def test_it_goes_back_and_forth_with_the_traffic_and_misses_no_deadline(cache):
+    capacity, mix = CACHES[cache]
+    adversary = Adversary(capacity, 2, **mix)
+    requests = adversary.hostile(300).friendly(1500).hostile(6000).friendly(500).requests
+    cost, report = run_guarded(requests, capacity)
+    assert report["switches"] >= 3
+    assert cost <= 2 * min(report["paper_cost"], report["fast_cost"]) + ALLOWANCE
+
+
+@pytest.mark.parametrize("capacity", [100, "800B"])
+def test_on_ordinary_traffic_it_does_exactly_what_fast_does(capacity):
+    requests = web(1)
+    ours, fasts = (list(Controller(capacity, policy=name).run(requests)) for name in ("guarded", "fast"))
+    assert ours == fasts
+
+
+def test_loading_early_to_save_delay_is_not_held_against_fast():
+    requests = [r._replace(deadline=float("inf"), delay=Delay(0.002)) for r in web(2, count=2000)]
+    cost, report = run_guarded(requests, 100)
+    assert report["switches"] == 0
+    assert cost < replay(requests, 100, "paper")
+
+
+@pytest.mark.parametrize("kind", ["hard", "penalty"])
+def test_the_bound_holds_with_no_allowance(kind, monkeypatch):
+    monkeypatch.setattr(guarded, "ALLOWANCE", 0)
+    switches = 0
+    for seed in range(150):
+        requests, k = random_instance(Random(seed), kind, length=80)
+        plan = Guarded(make_policy("lru-wait", Capacity(k)), make_policy("paper", Capacity(k), seed))
+        cost = check_schedule(requests, Controller(k, policy=plan).run(requests), k)
+        while plan.windows():
+            plan.step()
+        report = plan.report()
+        switches += report["switches"]
+        assert cost <= 7 * min(report["paper_cost"], report["fast_cost"]) * (1 + 1e-9), seed
+    assert switches > 10
+
+
+class Fickle:
+    """A plan that reports a cost at random, so that a switch can fall on any step."""
+
+    def __init__(self, plan, rng):
+        self._plan, self._rng = plan, rng
+
+    def __getattr__(self, name):
+        return self._rng.choice([0, 0, 1e40]) if name == "cost" else getattr(self._plan, name)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("in_bytes", [False, True])
+def test_a_switch_at_any_step_keeps_every_deadline_and_the_capacity(in_bytes, kind):
+    switches = 0
+    for seed in range(80):
+        rng = Random(seed)
+        requests, k = random_instance(rng, kind, length=90, keys=10)
+        capacity = Capacity(5 * k, True) if in_bytes else Capacity(k)
+        requests = [r._replace(size=1 + (int(r.key[1:]) + int(r.time) // 9) % 5) for r in requests]
+        plan = Guarded(*(Fickle(make_policy(name, capacity, seed), rng) for name in ("fast", "paper")))
+        check_schedule(requests, Controller(capacity, policy=plan).run(requests), capacity)
+        switches += plan.report()["switches"]
+    assert switches > 100

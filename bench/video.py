@@ -1,8 +1,9 @@
 """Origin traffic behind duecache and behind nginx's own cache: `python bench/video.py [TRACE.jsonl]`.
 
 The same closed-loop viewers go through each, faster than life and with smaller segments. Every setting that
-is a time is scaled to match. Without a trace the viewers are made up. Exits with 1 if duecache takes more than
-0.80 of nginx's origin bytes, or stalls more. Needs the development install: it borrows the tests' servers.
+is a time is scaled to match. Without a trace the viewers are made up. nginx overshoots its max_size, so
+duecache is then given the room that nginx really used on average. Exits with 1 if it takes more than 0.80 of
+nginx's origin bytes, or stalls more. Needs the development install: it borrows the tests' servers.
 """
 
 import argparse
@@ -31,6 +32,7 @@ LATENCY = 0.1  # the origin's, in the title's seconds
 CASES = {
     "nginx": "nginx `proxy_cache`",
     "duecache": "duecache",
+    "max-size": "duecache, given only nginx's `max_size`",
     "hints": "duecache, viewers send `nor`",
     "no-prefetch": "the same, `--no-prefetch`",
 }
@@ -94,10 +96,11 @@ def cache(case, origin, capacity, options):
 
 
 def disk_used(folder):
+    """In bytes, since whole blocks would count for far more among shrunk segments than among real ones."""
     total = 0
     for entry in os.scandir(folder):
         with suppress(FileNotFoundError):
-            total += entry.stat().st_blocks * 512
+            total += entry.stat().st_size
     return total
 
 
@@ -136,7 +139,7 @@ def main():
     parser.add_argument("trace", nargs="?", help="JSON Lines; segments last 3 s")
     parser.add_argument("--viewers", type=int, default=1500, help="made up, starting at 50 a minute")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--speed", type=float, default=6)
+    parser.add_argument("--speed", type=float, default=5)
     parser.add_argument("--shrink", type=int, default=16, help="what sizes are divided by")
     parser.add_argument("--share", type=float, default=0.1, help="of the distinct bytes that the cache holds")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=["nginx", "duecache"])
@@ -151,12 +154,15 @@ def main():
     print(f"{sum(len(viewing.sizes) for viewing in viewings):,} requests, a cache of {capacity / 1e6:.1f} MB")
     print("| cache | origin MB | ratio | stalls | first segment, p99 ms | disk MB, mean | peak |")
     print("|---" * 7 + "|")
-    results = {}
+    results, used = {}, capacity
     for case in options.cases:
-        result = results[case] = asyncio.run(measure(case, viewings, sizes, capacity, options))
+        room = capacity if case in ("nginx", "max-size") else used
+        result = results[case] = asyncio.run(measure(case, viewings, sizes, room, options))
+        if case == "nginx":
+            used = int(statistics.mean(result.disk))
+        ratio = result.origin_bytes / results[options.cases[0]].origin_bytes
         print(
-            f"| {CASES[case]} | {result.origin_bytes / 1e6:,.0f}"
-            f" | {result.origin_bytes / results[options.cases[0]].origin_bytes:.3f} | {result.audience.stalls}"
+            f"| {CASES[case]} | {result.origin_bytes / 1e6:,.0f} | {ratio:.3f} | {result.audience.stalls}"
             f" | {1000 * statistics.quantiles(result.audience.start_ups, n=100)[98]:.0f}"
             f" | {statistics.mean(result.disk) / 1e6:.0f} | {max(result.disk) / 1e6:.0f} |",
             flush=True,

@@ -7,6 +7,7 @@ stalls. Needs the development install and hls.js (`make test` installs both).
 """
 
 import argparse
+import subprocess
 import sys
 import tempfile
 from contextlib import ExitStack
@@ -46,7 +47,8 @@ def column(browser, site, objects, link):
             name = f"{share:g} of a segment, from {from_buffer} s of buffer" if share else "none"
             cases[name] = (parts.enter_context(slow_origin(objects, share, from_buffer)).url + "/a", {})
         origin = parts.enter_context(Origin(objects))
-        cache = parts.enter_context(stack(origin.url, nginx=True, capacity="500MB"))
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        cache = parts.enter_context(stack(origin.url, nginx=True, capacity="500MB", **quiet))
         cases["the gateway, without hints"] = (cache.url + "/a", {"includeKeys": UNHINTED})
         cases["the gateway"] = (cache.url + "/b", {})
         pages = {
@@ -72,7 +74,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=90, help="the title's length")
     parser.add_argument("--segment", type=int, default=2, help="a segment's duration")
-    parser.add_argument("--links", type=float, nargs="+", default=[1.6, 3, 20], help="times the top bitrate")
+    parser.add_argument("--links", type=float, nargs="+", default=[2, 4, 20], help="times the top bitrate")
     options = parser.parse_args()
     with (
         tempfile.TemporaryDirectory() as name,

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Any
 
@@ -16,8 +16,21 @@ from ..stream.formats.urls import BaseUrl
 from ..stream.model import UsageError
 from ..stream.pipeline.adapter import Load
 from ..stream.pipeline.pipeline import Pipeline
+from ..stream.pipeline.settings import Settings
 from ..stream.sources.gateway.options import Options
 from .flags import flag_group
+
+# A video cache holds thousands of segments, and few of them are in flight or held at any moment.
+_HEADROOM = 0.01
+
+
+def video_defaults(settings: Settings, *, weight_given: bool) -> Settings:
+    """Video is paid for by the byte."""
+    return replace(
+        settings,
+        weight_by=settings.weight_by if weight_given else "size",
+        headroom=_HEADROOM if settings.headroom is None else settings.headroom,
+    )
 
 
 @dataclass(frozen=True)

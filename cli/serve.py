@@ -19,7 +19,7 @@ from ..stream.sources.files import ReadOptions
 from ..stream.sources.sockets import listen
 from .access import Sockets, with_sockets
 from .flags import Config
-from .gateway import Gateway, with_gateway
+from .gateway import Gateway, video_defaults, with_gateway
 from .live import AdapterUrl, Metrics, Origin, allow_open_files, live_log, stop_signal, with_settings
 from .options import Commands, Json
 from .output import is_stdout, print_summary
@@ -62,8 +62,8 @@ def serve(
     )
     if gateway is not None:
         gateway.check(adapter, origin)
-        if (source := context.get_parameter_source("weight_by")) is None or source.name == "DEFAULT":
-            settings = replace(settings, weight_by="size")  # Origins charge for video by the byte.
+        source = context.get_parameter_source("weight_by")
+        settings = video_defaults(settings, weight_given=source is not None and source.name != "DEFAULT")
     addresses = sockets.addresses or ([] if follow or gateway else [DEFAULT_ADDRESS])
     metrics_address = None if metrics is None else Address.from_host_port(metrics)
     back_end = open_adapter(adapter, origin)

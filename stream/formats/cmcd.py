@@ -16,9 +16,10 @@ import http_sf
 HEADERS = ("CMCD-Request", "CMCD-Object", "CMCD-Status", "CMCD-Session")
 
 _MAX_LENGTH = 16384
+_MAX_SESSION = 64
 _MAX_MILLISECONDS = 86_400_000
 _HEADER_NAMES = frozenset(name.lower() for name in HEADERS)
-_USED = frozenset(("dl", "bl", "su", "bs", "nor", "nrr", "pr", "d", "ot", "sid", "v"))
+_USED = frozenset(("dl", "bl", "su", "bs", "nor", "nrr", "pr", "d", "ot", "sid", "v", "br", "tb", "mtp"))
 _MEMBER = re.compile(r'(?:[^,"]++|"(?:[^"\\]++|\\.)*+"|")++')
 _STRING_OR_FRACTION = re.compile(r'("(?:[^"\\]++|\\.)*+"?)|(\.[0-9]{3})[0-9]++')
 _RANGE = re.compile(r"[0-9]{1,19}-[0-9]{0,19}|-[0-9]{1,19}")
@@ -82,6 +83,9 @@ class Cmcd:
     object_type: str | None = None  # ot: m for a manifest, v video, a audio, av both, i init, ...
     session: str | None = None  # sid
     version: int = 1  # v
+    bitrate: float | None = None  # br: of the object, in kbit/s
+    top_bitrate: float | None = None  # tb: of the best rendition that the player may choose
+    throughput: float | None = None  # mtp: what it has measured
 
     @property
     def within(self) -> float | None:
@@ -141,8 +145,11 @@ def parse(*payloads: str) -> Cmcd:
         rate=1.0 if rate is None else rate,
         duration=_seconds(get("d")),
         object_type=str(kind) if isinstance(kind, str | http_sf.Token) else None,
-        session=session if isinstance(session, str) else None,
+        session=session[:_MAX_SESSION] if isinstance(session, str) else None,
         version=int(_number(get("v")) or 1),
+        bitrate=_number(get("br")),
+        top_bitrate=_number(get("tb")),
+        throughput=_number(get("mtp")),
     )
 
 

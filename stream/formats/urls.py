@@ -65,6 +65,8 @@ class BaseUrl:
     """
 
     def __init__(self, url: str) -> None:
+        if not url.isprintable():
+            raise UsageError(f"{redacted(url)!r} has a character that cannot stand in a URL")
         parts = split_url(url)
         if parts.scheme not in _DEFAULT_PORTS or not parts.hostname:
             raise UsageError(f"{redacted(url)!r} is not of the form http(s)://host[:port][/path]")

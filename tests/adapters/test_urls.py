@@ -125,6 +125,7 @@ def test_redirects_outside_the_base(location):
         "http://host/?token=secret",
         "http://host/?a=@&token=secret",
         "me:secret@host",
+        "http://me:secret\udcff@host",
         "http://me:secret@h/..",
     ],
 )

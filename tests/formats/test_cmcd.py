@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from duecache.stream.formats.cmcd import Cmcd, Hint, from_request, parse, split_query
 
 VERSION_1 = 'bl=21300,br=3200,bs,d=4004,dl=18500,nor="..%2Flow%2F3.m4v",nrr="12-48",ot=v,pr=1.08,sid="a,b",su'
-EXPECTED = Cmcd(18.5, 21.3, True, True, (Hint("../low/3.m4v", "12-48"),), 1.08, 4.004, "v", "a,b", 1)
+EXPECTED = Cmcd(18.5, 21.3, True, True, (Hint("../low/3.m4v", "12-48"),), 1.08, 4.004, "v", "a,b", 1, 3200)
 
 
 def test_version_1_in_a_query_is_encoded_twice():

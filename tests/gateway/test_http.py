@@ -146,6 +146,16 @@ def test_what_must_not_be_shared_is_not(site, name, body, theirs, ours):
     assert len(site.seen) <= 4
 
 
+def test_a_manifest_is_revalidated_at_the_origin(site):
+    site.put("a.m3u8", Reply(status=304, headers={"ETag": '"v1"', "Connection": "X-Hop", "X-Hop": "1"}))
+    answer = site.get(f"a.m3u8?{cmcd('ot=m')}&_HLS_msn=7", If_None_Match='"v1"', Accept_Encoding="br")
+    assert (answer.status, answer.headers["ETag"], answer.headers["X-Hop"]) == (304, '"v1"', None)
+    assert site.targets == ["a.m3u8?_HLS_msn=7"]
+    headers = site.seen[0].headers
+    assert (headers["if-none-match"], headers["accept-encoding"]) == ('"v1"', "br")
+    assert "duecache-accel" not in headers
+
+
 def test_credentials_neither_fill_the_cache_nor_read_it(site):
     site.put("1.ts", b"for members")
     assert site.get("1.ts", Cookie="member=1").body == b"for members"

@@ -88,6 +88,10 @@ def test_no_signature_is_in_a_key():
         ("dl=30000,bs", 0),
         ("dl=30000,d=2000", 0.5),
         ("dl=30000,d=2000,pr=2", 0.25),
+        ("dl=30000,d=2000,br=1000,mtp=50000", 0.5),
+        ("dl=30000,d=2000,br=1000,mtp=1900", 0),
+        ("dl=30000,d=2000,br=1000,tb=4000,mtp=16000", 0.125),
+        ("dl=30000,d=2000,br=0,tb=0,mtp=0", 0.5),
     ],
 )
 def test_patience(payload, seconds):

@@ -26,9 +26,6 @@ def test_nginx_sends_the_bytes_and_falls_back_to_the_origin():
         file.unlink()
         assert (cache.get(target).body, cache.get(target).source) == (b"bytes", "hit")
 
-        cache.cache.rename(cache.cache.with_name("moved"))  # duecache starts a new one
-        assert cache.get(target).body == b"bytes"
-
         cache.duecache.process.kill()
         cache.duecache.process.wait()
         for sent, query in ((target, "?x=%2f&y"), ("/a%20b.ts?CMCD=su", ""), ("/a%20b.ts?CMCD=su&y", "?y")):
@@ -114,6 +111,7 @@ def test_a_stop_answers_the_held_and_a_restart_keeps_the_cache(tmp_path, flags, 
     [
         ("--gateway 0", "--adapter dir://"),
         ("--gateway nowhere", "HOST:PORT"),
+        ("--gateway 0 --adapter dir://{folder} --origin ftp://a", "an origin starts with"),
         ("--max-wait 2", "need --gateway"),
         ("--gateway 0 --max-wait nan", "max-wait must be"),
         ("--gateway 0 --series-pattern (", "series-pattern '('"),

@@ -1,13 +1,23 @@
 """Who waits, for how long, and what hints do."""
 
+import asyncio
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from duecache.adapters import open_adapter
+from duecache.stream.address import Address
+from duecache.stream.formats.urls import BaseUrl
+from duecache.stream.pipeline.pipeline import Pipeline
+from duecache.stream.pipeline.settings import Settings
+from duecache.stream.policies.fast import Fast
+from duecache.stream.sources.gateway.options import Options
+from duecache.stream.sources.gateway.server import serve_gateway
+
 from support.origin import Origin, Reply
 from support.servers import wait_until
-from support.video import cmcd, connect, stack
+from support.video import cmcd, connect, fetch, stack
 
 HOUR = "dl=3600000"  # With the flags below, a viewer who is held by mistake is never answered.
 
@@ -102,3 +112,36 @@ def test_no_hint_leaves_the_origin_and_a_bad_one_harms_nobody(site):
         assert other.requests == []
     assert sorted(site.targets) == ["1.ts", "good.ts", "missing.ts"]
     assert len(site.origin.requests) == before + 3
+
+
+@pytest.mark.parametrize("fate", ["invalidated", "deleted"])
+def test_a_kept_copy_that_goes_is_loaded_again_at_once(fate):
+    with Origin({"1.ts": b"one", "2.ts": b"old"}) as origin, stack(origin.url) as cache:
+        cache.get("/1.ts", CMCD_Request='bl=60000,nor="2.ts"')
+        cache.wait_for("pinned_objects", 1)
+        origin.objects["2.ts"] = b"new"
+        if fate == "invalidated":
+            assert cache.duecache.ask("2.ts", op="invalidate")["op"] == "ok"
+        else:
+            for file in cache.cache.glob("[0-9a-f]*"):
+                file.unlink()
+        assert cache.get("/2.ts").body == b"new"
+        assert cache.duecache.metric("gateway_hints_total", result="used") == 1
+        assert cache.duecache.metric("pinned_objects") == 0
+
+
+@pytest.mark.asyncio
+@pytest.mark.parametrize("hinting", [False, True])
+async def test_the_policy_hears_of_each_step_once(tmp_path, monkeypatch, hinting):
+    heard, arrive = [], Fast.arrive
+    monkeypatch.setattr(Fast, "arrive", lambda *call: heard.append(call[1].index) or arrive(*call))
+    with Origin(lambda _: b"bytes") as origin:
+        async with (
+            Pipeline(Settings("1MB"), open_adapter(f"dir://{tmp_path}", origin.url)) as pipeline,
+            serve_gateway(pipeline, Address("127.0.0.1"), BaseUrl(origin.url), Options()) as address,
+        ):
+            for index in range(5):
+                query = cmcd(f'bl=9000,nor="{index + 1}.ts"') if hinting and index < 4 else ""
+                answer = await asyncio.to_thread(fetch, f"http://{address.host_port}", f"/{index}.ts?{query}")
+                assert answer.body == b"bytes"
+    assert (heard, len(origin.requests)) == ([0, 1, 2, 3, 4], 5)

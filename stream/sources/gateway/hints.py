@@ -16,7 +16,7 @@ from ...pipeline.slots import Ticket
 from .names import Name, Names
 
 _SHARE_OF_CACHE = 0.25  # Kept objects cannot be evicted, and viewers' own loads must always find room.
-_MOST_HINTS = 65_536
+_MOST_HINTS = 16_384
 _PENALTY = 2  # times the weight of the object before, so that one known to be far larger may be dropped
 _USUAL_SEGMENT = 2.0
 _SHORTEST_KEEP, _LONGEST_KEEP = 2.0, 60.0

@@ -2,7 +2,8 @@
 
 Both plans see every request. With F and P for what `fast` and `paper` have cost so far, we leave `fast`
 when F > 2 P + A, and go back when P > F. The test is made before a step's moves are passed on, so the step
-that crosses the line is never paid for.
+that crosses the line is never paid for. The other plan commands nothing, so it takes its requests in
+batches, which is quicker. Its cost can only rise, so it need not catch up until the test seems to be met.
 
 A is the start-up allowance: 64 times the least weight or penalty above 0 seen so far. It scales with the
 costs, and no request can raise it. With delay costs, `fast` often loads a key long before `paper` does.
@@ -22,6 +23,7 @@ from ..model import Request
 from .protocol import DROP, EVICT, LOAD, Move, Policy
 
 ALLOWANCE = 64
+_MOST_BEHIND = 256
 
 
 class Guarded:
@@ -38,6 +40,7 @@ class Guarded:
         self._switches = 0
         self._now = -inf
         self._waiting: dict[str, dict[Request, None]] = {}
+        self._behind: list[Request] = []  # requests that the other plan has yet to see
         # What the other plan has done for requests that still wait here.
         self._served: dict[str, None] = {}
         self._dropped: dict[Request, None] = {}
@@ -47,21 +50,18 @@ class Guarded:
         self._delays = False
 
     def arrive(self, request: Request) -> bool:
-        followed, other, key = self._followed, self._other, request.key
-        now = self._now = request.time
-        # The other plan commands nothing, so nobody is woken for it: it catches up when it is needed.
-        while other.due < now:
-            other.step()
-        if other.moves:
-            self._note()
-        if 0 < request.weight < self._least:
+        followed, key = self._followed, request.key
+        self._now = request.time
+        if len(self._behind) >= _MOST_BEHIND:
+            self._catch_up()
+        self._behind.append(request)
+        if request.weight < self._least and request.weight:
             self._least = request.weight
         if request.penalty and request.penalty < self._least:
             self._least = request.penalty
 
         hit = followed.arrive(request)
         if hit:
-            other.arrive(request)
             if self._unpaid and key in self._unpaid:
                 self._unpaid.remove(key)
                 self.cost += request.weight
@@ -72,38 +72,29 @@ class Guarded:
                 self._waiting[key] = {request: None}
             if request.delay is not None:
                 self._delays = True
-            if other.arrive(request):
-                self._served[key] = None
         self.due = followed.due
         if followed.moves:
             self._pass_on()
         return hit
 
     def step(self) -> None:
-        followed, other = self._followed, self._other
+        followed = self._followed
         due = followed.due
-        if due < inf:
-            if due > self._now:
-                self._now = due
-            while other.due <= due:
-                other.step()
-        else:
-            other.step()
-        if other.moves:
-            self._note()
+        if self._now < due < inf:
+            self._now = due
         followed.step()
-        if self._delays and followed is self._fast:
-            self._excuse_early_loads()
-        if followed.cost > other.cost and (
-            followed is self._paper
-            or followed.cost - self._early_cost > 2 * other.cost + ALLOWANCE * self._least
-        ):
-            self._switch()
-        elif followed.moves:
+        if self._delays or not self._behind or due == inf or self._is_losing():
+            self._step_other(due)
+            if self._delays and followed is self._fast:
+                self._excuse_early_loads()
+            if self._is_losing():
+                self._switch()
+        if self._followed.moves:
             self._pass_on()
         self.due = self._followed.due
 
     def windows(self) -> int:
+        self._catch_up()
         return max(self._fast.windows(), self._paper.windows())
 
     def held(self) -> Iterable[str]:
@@ -115,17 +106,20 @@ class Guarded:
         return key
 
     def forget(self, key: str) -> None:
+        self._catch_up()
         self._fast.forget(key)
         self._paper.forget(key)
         self._unpaid.discard(key)
 
     def resize(self, key: str, size: int, weight: float) -> None:
+        self._catch_up()
         self._fast.resize(key, size, weight)
         self._paper.resize(key, size, weight)
         self._note()
         self._pass_on()
 
     def report(self) -> dict[str, float]:
+        self._catch_up()
         return {
             **self._paper.report(),
             "following_paper": int(self._followed is self._paper),
@@ -133,6 +127,42 @@ class Guarded:
             "paper_cost": self._paper.cost,
             "fast_cost": self._fast.cost,
         }
+
+    def _is_losing(self) -> bool:
+        if self._followed is self._paper:
+            return self._paper.cost > self._fast.cost
+        return self._fast.cost - self._early_cost > 2.0 * self._paper.cost + ALLOWANCE * self._least
+
+    def _catch_up(self) -> None:
+        """Give the other plan the requests that it has not seen."""
+        other, waiting = self._other, self._waiting
+        for request in self._behind:
+            while other.due < request.time:
+                other.step()
+            key = request.key
+            if key in waiting and request in waiting[key]:
+                if other.moves:
+                    self._note()
+                if key in self._served and request is next(iter(waiting[key])):
+                    del self._served[key]  # That load came before anyone who waits now.
+                if other.arrive(request):
+                    self._served[key] = None
+            else:
+                other.arrive(request)
+        self._behind.clear()
+        if other.moves:
+            self._note()
+
+    def _step_other(self, due: float) -> None:
+        """Bring the other plan level with a step of the followed one."""
+        self._catch_up()
+        other = self._other
+        if due == inf:
+            other.step()
+        else:
+            while other.due <= due:
+                other.step()
+        self._note()
 
     def _pass_on(self) -> None:
         """Make the followed plan's moves our own."""

@@ -82,9 +82,7 @@ def by_length(policy: str, kind: str, count: int = 20_000) -> tuple[float, float
 def main(policy: str = "paper", *kinds: str) -> None:
     if not set(kinds) <= set(KINDS):
         sys.exit(__doc__)
-    print(
-        f"| requests | µs at capacity {SMALL} | µs at {LARGE:,} | ratio | 10 x stream: time | memory | peak |"
-    )
+    print(f"| requests | µs at k = {SMALL} | µs at {LARGE:,} | ratio | 10 x stream: time | memory | peak |")
     print("|---" * 7 + "|")
     over = []
     for kind in kinds or KINDS:

@@ -135,7 +135,7 @@ def web(_choice, _size, data):
                 assert ".." not in unquote(target.partition("?")[0]).split("/")
     urls.redacted(text)
     with suppress(UsageError):
-        urls.BaseUrl(text.encode(errors="replace").decode())
+        urls.BaseUrl(text)
     base = urls.BaseUrl("https://origin.test:8443/base")
     for make in (base.for_key, base.for_target, lambda text: base.for_redirect(base.url + "a/b", text)):
         with suppress(RequestError):

@@ -102,8 +102,8 @@ def _plot(axes: Axes, x: list[float], y: list[float], policy: str, featured: str
         label=policy,
         color=ACCENT if policy == featured else _OTHERS.get(policy, INK),
         linewidth=2.6 if policy == featured else 1.2,
-        linestyle="--" if policy.endswith("-wait") else "-",
-        marker=marker,
+        linestyle=":" if policy.endswith("-wait") else "-",
+        marker="" if policy.endswith("-wait") else marker,
         markersize=5 if policy == featured else 3,
         zorder=3 if policy == featured else 2,
     )

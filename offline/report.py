@@ -175,7 +175,7 @@ def _slack(main: Comparison, costs: dict[float, float], spell: Spell) -> str:
         return f"{heading}<p>The trace is too short to say, or has no deadlines.</p>"
     text = (
         f"If every deadline were {max(costs):g} s later, {policy} would cost {spell(costs[max(costs)])} "
-        f"at {describe(main.capacity)}, where it now costs {spell(main.cost(policy))}."
+        f"with room for {describe(main.capacity)}, where it now costs {spell(main.cost(policy))}."
     )
     if policy in ("lru", "gdsf"):
         text += " This policy never waits; the others can use the slack."

@@ -44,6 +44,11 @@ def run(*words, status=0, without=()):
     return done
 
 
+def interruptible():
+    """A test run in a shell's background has SIGINT ignored, and its children would inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @pytest.fixture
 def trace(tmp_path):
     return write(tmp_path / "trace.jsonl", RECORDS)
@@ -148,7 +153,7 @@ def test_no_worker_outlives_a_comparison(victim, sent, status, tmp_path):
     path = write(tmp_path / "t.jsonl", [{"key": now * now % 997} for now in range(5000)])
     capacities = ",".join(map(str, range(1, 400)))  # Far more work than the test waits for.
     words = ["compare", path, "--capacity", capacities, "--jobs", 2]
-    with running([*DUECACHE, *words], stderr=subprocess.PIPE, text=True) as process:
+    with running([*DUECACHE, *words], stderr=subprocess.PIPE, text=True, preexec_fn=interruptible) as process:
         children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
         second = wait_until(lambda: children.read_text().split()[1:], "two workers")
         os.kill(process.pid if victim == "parent" else int(second[0]), sent)
@@ -165,7 +170,10 @@ def test_an_interrupt_does_not_wait_for_the_solver(tmp_path):
     words = ["offline", write(tmp_path / "t.jsonl", records), "--capacity", 3, "--method", "exact"]
     environment = {"TTY_COMPATIBLE": "1", "TERM": "xterm"}  # So that the progress bar shows at once.
     with running(
-        [*DUECACHE, *words, "--time-limit", 600], stderr=subprocess.PIPE, env=environment
+        [*DUECACHE, *words, "--time-limit", 600],
+        stderr=subprocess.PIPE,
+        env=environment,
+        preexec_fn=interruptible,
     ) as process:
         seen = b""
         while b"exact" not in seen:

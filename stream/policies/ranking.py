@@ -50,6 +50,7 @@ class Ranking:
         self.displaced: Entry | None = None
         """The last key evicted, not counting those worth much less than the one before."""
         self._displaced_rank = 0.0
+        self._slack = 0.0  # a running mean of the ticks from a key's latest request to its load
         self._moves = moves
         self._in_bytes = capacity.in_bytes
         self._free = capacity.limit
@@ -127,6 +128,7 @@ class Ranking:
         entry.held = True
         self._free -= entry.size
         self.held += 1
+        self._slack += (self._tick - entry.tick - self._slack) / 256.0
         if not entry.queued:
             self._enqueue(entry, self._passed)
 
@@ -198,7 +200,9 @@ class Ranking:
         """What holding a key from now on is expected to save, less the price of its room."""
         rent = self.price * entry.size
         surplus = entry.home.kind.surplus(self._tick - entry.tick, entry.weight, rent)
-        if entry.series is not None and (coming := self._readers.approach(entry.series, entry.index)):
+        if entry.series is not None and (
+            coming := self._readers.approach(entry.series, entry.index, self._slack)
+        ):
             _, chance, wait = coming
             return max(surplus, chance * entry.weight - wait * rent)
         return surplus
@@ -247,7 +251,9 @@ class Ranking:
         entry.release()
         home = entry.home
         own = home.kind.density[bucket(self._tick - entry.tick)]
-        if entry.series is not None and (coming := self._readers.approach(entry.series, entry.index)):
+        if entry.series is not None and (
+            coming := self._readers.approach(entry.series, entry.index, self._slack)
+        ):
             reader, chance, wait = coming
             # Either the key is let go if those readers leave, or it then waits for new ones.
             density = max(chance / wait, 1 / (wait + (1 - chance) / own))
@@ -325,7 +331,7 @@ class Ranking:
         for entry, then, stands_for in self._samples:
             age = tick - then
             census[entry.home.kind][(age * age).bit_length()] += stands_for
-        refit(census, held, tick, keep=exp((self._last_refit - tick) / max(6 * held, 8192)))
+        refit(census, held, tick, self._slack, keep=exp((self._last_refit - tick) / max(6 * held, 8192)))
         self._burst = held // 4
         self._displaced_rank = 0.0
         self._last_refit = tick

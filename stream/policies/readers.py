@@ -125,8 +125,12 @@ class Readers:
         self.next_lapse = lapses[0][0] if lapses else inf
         return abandoned
 
-    def approach(self, series: Series, index: int) -> tuple[Reader, float, float] | None:
-        """The nearest reader behind `index`, the chance that any gets there, and the ticks until we know."""
+    def approach(self, series: Series, index: int, slack: float) -> tuple[Reader, float, float] | None:
+        """The nearest reader behind `index`, the chance that any gets there, and the ticks until we know.
+
+        Readers within `slack` ticks of the nearest would share its load. Keeping the key instead means
+        keeping it for the last of them.
+        """
         at = bisect_left(series.positions, index)
         if not at:
             return None
@@ -145,7 +149,9 @@ class Readers:
             missed *= 1 - min(1.0, settles * through)
             if (1 - missed) * best_steps >= best_chance * steps:
                 best_chance, best_steps = 1 - missed, steps
-        return series.readers[at - 1], best_chance, best_steps * series.pace.mean
+        nearest, pace = series.positions[at - 1], series.pace.mean
+        convoy = nearest - series.positions[bisect_left(series.positions, nearest - int(slack / pace))]
+        return series.readers[at - 1], best_chance, (best_steps + best_chance * convoy) * pace
 
     def forecast(self, reader: Reader, tick: int) -> float | None:
         """The ticks until a reader that has not started yet can be expected where this one is.

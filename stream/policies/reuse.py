@@ -71,7 +71,7 @@ class Kind:
             reach *= 1 - self.chances[number]
         return max(total, 0.0)
 
-    def _learn(self, first: int, chances: list[float]) -> None:
+    def _learn(self, first: int, chances: list[float], slack: float) -> None:
         """Take the chance of a reuse in each bucket from `first`, which stands for all younger ages too."""
         last = first + len(chances)
         widths = _widths(first, last)
@@ -84,6 +84,8 @@ class Kind:
                 if peak > rise * density[number]:
                     rise, self.valley = peak / density[number], _ENDS[first + number]
                 peak = max(peak, density[number])
+            # If let go, a key would be back only `slack` ticks after a request, and take no room meanwhile.
+            density = [rate / (1 + rate * slack) for rate in density]
         else:
             # Waiting brings a reader no nearer: if one were on its way, the key would be claimed.
             for number in range(1, len(density)):
@@ -94,7 +96,7 @@ class Kind:
         self.stays = [0.0] * first + stays
 
 
-def refit(census: dict[Kind, list[float]], held: int, ticks: int, keep: float) -> None:
+def refit(census: dict[Kind, list[float]], held: int, ticks: int, slack: float, keep: float) -> None:
     """Work out every kind's densities afresh, and then scale its counts by `keep`.
 
     `census` counts, by bucket, the keys that have not come back yet and are still in sight.
@@ -105,8 +107,9 @@ def refit(census: dict[Kind, list[float]], held: int, ticks: int, keep: float) -
     tables = {}
     for kind, still_open in census.items():
         tables[kind] = _life_table(kind, still_open, first, last)
-        kind.reused = [count * keep for count in kind.reused]
-        kind.lost = [count * keep for count in kind.lost]
+        kept = keep if kind.wait is None else keep**0.2  # The error of a forecast changes slowly.
+        kind.reused = [count * kept for count in kind.reused]
+        kind.lost = [count * kept for count in kind.lost]
 
     # A kind with little evidence at some age is taken to change there as all kinds together do.
     pooled = [0.15 * width / (end + held) for width, end in zip(widths, _ENDS[first:], strict=False)]
@@ -126,7 +129,7 @@ def refit(census: dict[Kind, list[float]], held: int, ticks: int, keep: float) -
             chance = max(1e-12, (count + imagined * prior) / (exposure + imagined))
             chances.append(chance)
             ratio = chance / pooled[number]
-        kind._learn(first, chances)
+        kind._learn(first, chances, slack)
 
 
 def _widths(first: int, last: int) -> list[float]:

@@ -144,8 +144,12 @@ class Request:
             if not (type(deadline) is float and time <= deadline <= MAX_NUMBER):
                 deadline = max(time, float(_amount("deadline", deadline, -inf)))
         elif within is not None:
+            if not (type(within) is float and 0 <= within <= MAX_NUMBER):
+                _amount("within", within)
             # Rounded, so that 0.7 + 0.1 is the same moment as an arrival at 0.8.
-            deadline = max(time, round(time + within, 6)) if _amount("within", within) else time
+            deadline = round(time + within, 6) if within else time
+            if deadline < time:
+                deadline = time
         else:
             deadline = time if delay is None else inf
         if not ((type(weight) is float or type(weight) is int) and 0 <= weight <= MAX_NUMBER):

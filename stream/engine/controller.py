@@ -115,11 +115,13 @@ class Controller:
         if not -inf < horizon < inf:
             raise UsageError(f"the time must be finite, not {horizon}; finish() answers everything")
         while plan.due <= horizon:
-            self._now = max(self._now, min(now, plan.due - lead))
+            if self._now < now:
+                self._now = max(self._now, min(now, plan.due - lead))
             plan.step()
             if plan.moves:
                 self._follow(out)
-        self._now = max(self._now, now)
+        if self._now < now:
+            self._now = now
         return out
 
     def finish(self) -> list[Command]:

@@ -82,7 +82,9 @@ def to_request(record: Mapping[str, Any], rules: Rules, position: int, now: floa
     if type(index) is float and index.is_integer():
         index = int(index)
     weight, size = get("weight"), get("size")
-    request = Request(
+    request = object.__new__(Request)  # Calling the class would first copy the keywords into a dict.
+    Request.__init__(
+        request,
         key,
         time,
         deadline=get("deadline"),

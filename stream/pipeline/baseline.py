@@ -1,6 +1,7 @@
 """The LRU cache that runs beside the real one, on paper, to show what is being saved."""
 
 from collections import OrderedDict
+from collections.abc import Container, Iterable
 
 from ..model import Capacity, Request
 from ..policies.lru import Lru
@@ -22,15 +23,17 @@ class Baseline:
         self._shown = max(self._shown, self._lru.cost)
         return self._shown
 
-    def arrive(self, request: Request, *, measured: bool) -> None:
-        if self._lru.arrive(request):
-            return
+    def arrive(self, requests: Iterable[Request], measured: Container[str]) -> None:
+        """`measured` holds the keys whose size is no guess."""
+        for request in requests:
+            if self._lru.arrive(request) or not self._by_size:
+                continue
+            if request.key not in measured and request.weight == request.size:
+                loads, paid = self._guesses.get(request.key, (0, 0.0))
+                self._guesses[request.key] = loads + 1, paid + request.weight
+                if len(self._guesses) > _REMEMBERED:
+                    self._guesses.popitem(last=False)
         self._lru.moves.clear()
-        if self._by_size and not measured and request.weight == request.size:
-            loads, paid = self._guesses.get(request.key, (0, 0.0))
-            self._guesses[request.key] = loads + 1, paid + request.weight
-            if len(self._guesses) > _REMEMBERED:
-                self._guesses.popitem(last=False)
 
     def measure(self, key: str, size: int) -> None:
         loads, paid = self._guesses.pop(key, (0, 0.0))

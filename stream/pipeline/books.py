@@ -18,14 +18,15 @@ class Books:
         self._log = log
         self._seq = 0
 
-    def taken(self, ticket: Ticket) -> None:
+    def taken(self, tickets: list[Ticket]) -> None:
         stats = self.stats
-        stats.summary.requests += 1
-        stats.waiting += 1
-        if ticket.deadline < inf:
-            slack = ticket.deadline - ticket.time
-            stats.slack.observe(slack)
-            stats.urgent += not slack
+        stats.summary.requests += len(tickets)
+        stats.waiting += len(tickets)
+        for ticket in tickets:
+            if ticket.deadline < inf:
+                slack = ticket.deadline - ticket.time
+                stats.slack.observe(slack)
+                stats.urgent += not slack
 
     def served(self, ticket: Ticket, stored: Stored | None, now: float) -> None:
         stats = self.stats

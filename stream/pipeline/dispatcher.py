@@ -54,7 +54,7 @@ class Dispatcher:
         slots = self.slots
         for command in commands:
             op, key = command.op, command.key
-            ticket = cast("Ticket", command.request)
+            ticket: Ticket = command.request  # type: ignore[assignment]  # `cast` would be a call.
             if op == "serve":
                 self._serve(slots[key], ticket)
             elif op == "evict":

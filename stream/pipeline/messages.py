@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from .slots import Ticket
 logger = logging.getLogger("duecache")
 
 Message = dict[str, Any]
+Record = Mapping[str, Any] | Unreadable
 _LOGGED_REJECTIONS = 5
 
 
@@ -38,33 +39,53 @@ class Sender:
         self._rejected = 0
         self._held: OrderedDict[Any, tuple[float, Ticket]] = OrderedDict()
 
-    def take(self, record: Mapping[str, Any] | Unreadable, arrived: float | None = None) -> None:
-        """`arrived` is the Unix time at which a queue took the record, if it has waited in one."""
-        self._position += 1
-        if isinstance(record, Unreadable):
-            self._reject(None, record.reason)
+    def take(self, record: Record, arrived: float | None = None) -> None:
+        self.take_all((record,), arrived)
+
+    def take_all(self, records: Iterable[Record], arrived: float | None = None) -> None:
+        """`arrived` is the Unix time at which a queue took the records, if they have waited in one."""
+        scheduler, rules, answer = self._scheduler, self._rules, self._answer
+        unix, now = time.time(), scheduler.now()
+        arrived = unix if arrived is None else min(arrived, unix)
+        run: list[Ticket] = []  # requests since the last record that was not one
+        for record in records:
+            position, record_id = self._position + 1 + len(run), None
+            try:
+                if isinstance(record, Unreadable):
+                    raise RequestError(record.reason)
+                record_id = id_of(record)
+                if record.get("op") in CONTROL_OPS:
+                    self._submit(run)
+                    self._control(record["op"], record, record_id)
+                else:
+                    request = to_request(record, rules, position, arrived)
+                    due = request.deadline
+                    slack = due - unix if due > unix else 0.0
+                    ticket = Ticket.issue(request, now, slack, answer, scheduler.hold)
+                    if record_id is None:
+                        ticket.id, ticket.reply = position, None
+                    if not slack:
+                        ticket.late = arrived < due < unix  # Its slack ran out in a queue of ours.
+                        if due < arrived or (due == unix and record.get("deadline") is not None):
+                            scheduler.stats.expired += 1
+                    run.append(ticket)
+                    continue
+            except RequestError as error:
+                self._submit(run)
+                self._reject(position, record_id, str(error))
+            self._position, now = position, scheduler.now()
+        self._submit(run)
+
+    def _submit(self, run: list[Ticket]) -> None:
+        if not run:
             return
-        record_id, pending = None, self.pending
-        try:
-            record_id = id_of(record)
-            if record.get("op") in CONTROL_OPS:
-                self._control(record["op"], record, record_id)
-                return
-            now = time.time()
-            arrived = now if arrived is None else min(arrived, now)
-            request = to_request(record, self._rules, self._position, arrived)
-            slack = request.deadline - now
-            if record_id is None:
-                request.id = self._position
-            else:
-                self.pending += 1
-            reply = None if record_id is None else self._answer
-            self._scheduler.submit(request, max(slack, 0.0), reply, overdue=arrived < request.deadline < now)
-            if request.deadline < arrived or (not slack and record.get("deadline") is not None):
-                self._scheduler.stats.expired += 1
-        except RequestError as error:
-            self.pending = pending
-            self._reject(record_id, str(error))
+        self.pending += len([ticket for ticket in run if ticket.reply])
+        for ticket, error in self._scheduler.submit_all(run).items():
+            self.pending -= ticket.reply is not None
+            position = self._position + 1 + run.index(ticket)
+            self._reject(position, ticket.id if ticket.reply else None, str(error))
+        self._position += len(run)
+        run.clear()
 
     def _control(self, op: str, record: Mapping[str, Any], record_id: Any) -> None:
         scheduler = self._scheduler
@@ -74,7 +95,6 @@ class Sender:
             return
         key = key_of(record)
         done = partial(self._done, record_id, key)
-        self.pending += record_id is not None
         if op == "invalidate":
             scheduler.invalidate(key, done)
         elif op == "pin":
@@ -82,6 +102,7 @@ class Sender:
         else:
             scheduler.unpin(key)
             done(None)
+        self.pending += record_id is not None  # Only now, since the calls above may refuse it.
 
     def _answer(self, ticket: Ticket) -> None:
         message: Message = {"op": ticket.op, "id": ticket.id, "key": ticket.key}
@@ -113,8 +134,8 @@ class Sender:
         held[ticket.id] = (now + ticket.hold, ticket)
         held.move_to_end(ticket.id)
 
-    def _reject(self, record_id: Any, cause: str) -> None:
-        place = self.place or f"record {self._position + 1}"
+    def _reject(self, position: int, record_id: Any, cause: str) -> None:
+        place = self.place or f"record {position + 1}"
         reason = f"{place}: {cause}"
         self._scheduler.stats.summary.rejected += 1
         self._rejected += 1

@@ -114,30 +114,47 @@ class Scheduler:
         *,
         hold: float | None = None,
         target: str | None = None,
-        overdue: bool = False,
     ) -> Ticket:
         """Take a request that arrives now and is due in `slack` seconds, whatever its own times say.
 
         Either this raises RequestError, or `reply` is called exactly once, perhaps before this returns.
-        `overdue` says that its slack ran out in a queue of ours, which makes it late in any case.
         """
-        now, controller = self._admit(), self._controller
-        ticket = Ticket.issue(request, now, slack)
-        ticket.reply, ticket.hold, ticket.target = reply, self.hold if hold is None else hold, target
-        ticket.late = overdue
-        if self._dispatcher.sizes.known:
-            ticket.size, ticket.weight = self._true_size(request)
-        commands = controller.submit(ticket)
-        self._books.taken(ticket)
-        self._lru.arrive(ticket, measured=ticket.key in self._dispatcher.sizes.known)
-        if self._plan.due <= now + (lead := self.stats.lead):
-            commands += controller.advance(now, lead=lead)
-        if commands:
-            self._dispatcher.apply(commands)
-        if slack > lead and ticket.op is None and not ticket.give_up:
-            self._lead.expect(ticket.key, ticket.deadline)
-        self._wake()
+        ticket = Ticket.issue(request, self.now(), slack, reply, self.hold if hold is None else hold)
+        ticket.target = target
+        if refused := self.submit_all([ticket]):
+            raise refused[ticket]
         return ticket
+
+    def submit_all(self, tickets: list[Ticket]) -> dict[Ticket, RequestError]:
+        """Take tickets that were issued at the latest `now`. Those returned are refused, and get no reply.
+
+        Each stage sees all of them before the next begins, which is much faster than one at a time.
+        """
+        if self.stopping:
+            return dict.fromkeys(tickets, RequestError(STOPPING))
+        controller, dispatcher, plan = self._controller, self._dispatcher, self._plan
+        now, lead, measured = dispatcher.now, self.stats.lead, dispatcher.sizes.known
+        commands: list[Command] = []
+        refused = {}
+        for ticket in tickets:
+            if measured:
+                ticket.size, ticket.weight = self._true_size(ticket)
+            try:
+                commands += controller.submit(ticket)
+            except RequestError as error:
+                refused[ticket] = error
+            if plan.due <= now + lead:
+                commands += controller.advance(now, lead=lead)
+        if refused:
+            tickets = [ticket for ticket in tickets if ticket not in refused]
+        self._books.taken(tickets)
+        self._lru.arrive(tickets, measured)
+        dispatcher.apply(commands)
+        for ticket in tickets:
+            if ticket.op is None and not ticket.give_up and ticket.deadline > now + lead:
+                self._lead.expect(ticket.key, ticket.deadline)
+        self._wake()
+        return refused
 
     def join(self, request: Request, reply: Callable[[Ticket], None], target: str | None = None) -> Ticket:
         """Like `submit` with no slack, for a request that the policy has been told of ahead of time.
@@ -147,16 +164,16 @@ class Scheduler:
         now = self._admit()
         if not self.holds(request.key):
             return self.submit(request, 0.0, reply, target=target)
-        ticket = Ticket.issue(request, now, 0.0)
-        ticket.reply, ticket.hold, ticket.target = reply, self.hold, target
-        self._books.taken(ticket)
+        ticket = Ticket.issue(request, now, 0.0, reply, self.hold)
+        ticket.target = target
+        self._books.taken([ticket])
         self._dispatcher.apply([Command(now, "serve", ticket.key, ticket)])
         self._wake()
         return ticket
 
     def release(self, ticket: Ticket) -> None:
         """End a served request's hold."""
-        self._now()
+        self.now()
         self._dispatcher.release(ticket)
         self._wake()
 
@@ -188,7 +205,7 @@ class Scheduler:
         self._wake()
 
     def unpin(self, key: str, owner: object = None) -> None:
-        self._now()
+        self.now()
         slot = self._dispatcher.slots.get(key)
         if slot is not None and owner in slot.pins:
             if len(slot.pins) > 1:
@@ -200,7 +217,7 @@ class Scheduler:
 
     def tick(self, late_by: float = 0.0) -> float:
         """Do what has come due. Returns how long nothing more can come due, unless `wake` is called."""
-        now, dispatcher, controller = self._now(), self._dispatcher, self._controller
+        now, dispatcher, controller = self.now(), self._dispatcher, self._controller
         dispatcher.timers.run(now)
         while self._expiries and self._expiries[0][0] <= now:
             key = self._expiries.pop(0)[1]
@@ -216,7 +233,7 @@ class Scheduler:
         return min(controller.next_due - most, dispatcher.timers.due, expiry) - now
 
     def next_job(self) -> Job | None:
-        self._now()
+        self.now()
         due = self._dispatcher.timers.due
         job = self._dispatcher.next_job()
         if self._dispatcher.timers.due < due:  # A load that found no room will be tried again.
@@ -224,13 +241,13 @@ class Scheduler:
         return job
 
     def reserve(self, job: Job, size: int, granted: Callable[[AdapterError | None], None]) -> bool:
-        self._now()
+        self.now()
         allowed = self._dispatcher.reserve(job, size, granted)
         self._wake()
         return allowed
 
     def finished(self, job: Job, outcome: Stored | AdapterError | bool | None) -> None:
-        self._now()
+        self.now()
         if isinstance(outcome, Stored) and outcome.size is not None:
             self._lru.measure(job.slot.key, max(outcome.size, 1))
         self._dispatcher.finished(job, outcome)
@@ -244,7 +261,7 @@ class Scheduler:
 
         A key that had a call in flight during the listing is left for the next one.
         """
-        now, dispatcher = self._now(), self._dispatcher
+        now, dispatcher = self.now(), self._dispatcher
         touched, dispatcher.touched = dispatcher.touched or set(), None
         if found is None or self.stopping:
             return
@@ -262,7 +279,7 @@ class Scheduler:
 
     def stop(self) -> None:
         """Take no more requests, and answer those that wait without waiting for their deadlines."""
-        self._now()
+        self.now()
         self.stopping = True
         self._dispatcher.apply(self._controller.finish())
         self._wake()
@@ -272,14 +289,15 @@ class Scheduler:
         self.stop()
         self._dispatcher.abort(error)
 
-    def _now(self) -> float:
+    def now(self) -> float:
+        """Read the clock. It then stands still until it is read again."""
         now = self._dispatcher.now = self._clock()
         return now
 
     def _admit(self) -> float:
         if self.stopping:
             raise RequestError(STOPPING)
-        return self._now()
+        return self.now()
 
     def _true_size(self, request: Request) -> tuple[int, float]:
         """A measured size overrules a declared one, and an undeclared one is taken to be the mean."""

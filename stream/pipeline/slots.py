@@ -59,12 +59,15 @@ class Ticket(Request):
     error: DuecacheError | None
 
     @classmethod
-    def issue(cls, request: Request, now: float, slack: float) -> Ticket:
+    def issue(
+        cls, request: Request, now: float, slack: float, reply: Callable[[Ticket], None] | None, hold: float
+    ) -> Ticket:
         self = object.__new__(cls)
         self.key, self.time, self.deadline, self.id = request.key, now, now + slack, request.id
         self.weight, self.size, self.penalty = request.weight, request.size, request.penalty
         self.delay, self.series, self.index = request.delay, request.series, request.index
-        self.op = self.stored = self.error = None
+        self.op = self.stored = self.error = self.target = None
+        self.reply, self.hold = reply, hold
         self.late, self.give_up = False, 0.0
         return self
 

@@ -83,8 +83,7 @@ class Connection:
             if records and not self._greeted and not self._greet(records):
                 return False
             for start in range(0, len(records), _BATCH):
-                for record in records[start : start + _BATCH]:
-                    self._sender.take(record)
+                self._sender.take_all(records[start : start + _BATCH])
                 if self._closing:
                     self.wind_down()
                 await self._pipeline.keep_pace()

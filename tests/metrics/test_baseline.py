@@ -27,7 +27,7 @@ def test_true_sizes_take_room_and_the_cost_never_falls():
     baseline = Baseline(Capacity.parse("100B"), by_size=True)
 
     def ask(key, size, *, measured=False):
-        baseline.arrive(Request(key, size=size, weight=size), measured=measured)
+        baseline.arrive([Request(key, size=size, weight=size)], [key] if measured else [])
         return baseline.cost
 
     assert (ask("a", 50), ask("b", 1)) == (50, 51)
@@ -40,6 +40,6 @@ def test_true_sizes_take_room_and_the_cost_never_falls():
 
 def test_a_weight_of_the_senders_own_stands():
     baseline = Baseline(Capacity.parse("100B"), by_size=True)
-    baseline.arrive(Request("a", weight=7), measured=False)
+    baseline.arrive([Request("a", weight=7)], [])
     baseline.measure("a", 20)
     assert baseline.cost == 7

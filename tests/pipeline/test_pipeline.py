@@ -1,4 +1,5 @@
 import asyncio
+import random
 import time
 
 import anyio
@@ -184,3 +185,27 @@ async def test_the_plan_is_followed_exactly_by_the_memory_adapter():
 async def test_bad_settings_are_named(bad):
     with pytest.raises(UsageError, match=next(iter(bad)).replace("_", "-")):
         Settings(1, **bad)
+
+
+@pytest.mark.parametrize("seed", range(20))
+async def test_records_taken_together_fare_as_if_taken_singly(seed):
+    rng = random.Random(seed)
+    kinds = [{}] * 8 + [{"id": None}, {"weight": -1}, {"size": 99}, {"op": "invalidate"}, {"op": "unpin"}]
+    records = [{"key": rng.choice("abcdef"), "size": 3, "id": n} | rng.choice(kinds) for n in range(60)]
+
+    async def outcome(batches):
+        answers, log = [], []
+        settings = Settings("12B", policy="lru")
+        async with Pipeline(settings, MemoryAdapter(), log=log.append) as pipeline:
+            sender = pipeline.sender("test", answers.append)
+            for batch in batches:
+                sender.take_all(batch)
+        assert not sender.pending
+        served = sorted(line["id"] for line in log if line["op"] == "serve")
+        return sorted(answers, key=repr), served, pipeline.stats.summary.rejected
+
+    together = await outcome([records])
+    assert together == await outcome([record] for record in records)
+    errors = [answer for answer in together[0] if answer["op"] == "error"]
+    assert errors
+    assert all(error["reason"].startswith(f"record {error['id'] + 1}: ") for error in errors)

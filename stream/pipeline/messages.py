@@ -39,8 +39,8 @@ class Sender:
         self._rejected = 0
         self._held: OrderedDict[Any, tuple[float, Ticket]] = OrderedDict()
 
-    def take(self, record: Record, arrived: float | None = None) -> None:
-        self.take_all((record,), arrived)
+    def take(self, record: Record) -> None:
+        self.take_all((record,))
 
     def take_all(self, records: Iterable[Record], arrived: float | None = None) -> None:
         """`arrived` is the Unix time at which a queue took the records, if they have waited in one."""

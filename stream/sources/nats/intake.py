@@ -58,6 +58,12 @@ class Intake:
         decoder = Decoder()
         records = decoder.feed(delivery.data) + decoder.close() or [Unreadable("the message is empty")]
         delivery.data, delivery.unanswered, encode = b"", len(records), decoder.encode
+        requests: list[dict[str, Any]] = []
+
+        def submit() -> None:
+            self._sender.take_all(requests, delivery.arrived)
+            requests.clear()
+
         for position, record in enumerate(records, 1):
             number, record_id = next(self._numbers), None
             try:
@@ -67,17 +73,21 @@ class Intake:
                 self._asked[number] = _Asked(delivery, encode, position, record_id)
                 record["id"] = number
                 if record.get("op") in CONTROL_OPS:
+                    submit()
                     self._control(record, number)
                 else:
                     self._check_route(record)
-                    self._sender.take(record, delivery.arrived)
+                    requests.append(record)
             except RequestError as error:
+                submit()
                 self._asked[number] = _Asked(delivery, encode, position, record_id)
                 self._scheduler.stats.summary.rejected += 1
                 self._answer({"op": "error", "id": number, "reason": f"record 0: {error}"})
             if not number % _BATCH:
+                submit()
                 await self._pipeline.keep_pace()
                 await self._outbox.keep_pace()
+        submit()
 
     def _home(self, record: dict[str, Any]) -> int:
         name = record.get("key") if record.get("series") is None else record["series"]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import cast
 
+from ..stream.extras import require
 from ..stream.formats.urls import redacted
 from ..stream.model import UsageError
 from ..stream.pipeline.adapter import Adapter
@@ -31,12 +32,9 @@ def open_adapter(url: str, origin: str | None = None) -> Adapter:
 
 def _factory(scheme: str) -> _Factory:
     if scheme in _BUILT_IN:
-        try:
-            return cast(_Factory, import_module(_BUILT_IN[scheme], __package__).from_url)
-        except ModuleNotFoundError as error:
-            if error.name != "redis":
-                raise
-            raise UsageError(f"{scheme}:// needs an extra: pip install 'duecache[redis]'") from None
+        if _BUILT_IN[scheme] == ".redis":
+            require("redis", "redis", f"{scheme}://")
+        return cast(_Factory, import_module(_BUILT_IN[scheme], __package__).from_url)
 
     from importlib.metadata import entry_points  # Slow to import, and seldom needed.
 

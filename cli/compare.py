@@ -10,6 +10,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from ..stream.extras import require
 from ..stream.model import Capacity, DuecacheError, Request, UsageError, shown
 from ..stream.policies import POLICIES
 from ..stream.sources.files import ReadOptions
@@ -61,7 +62,6 @@ def compare(
     seed: Seed = 0,
 ) -> None:
     """Run a trace through every policy, and print each one's cost, saving over LRU and ratio to the bound."""
-    from ..offline.extras import require
     from ..offline.packed import Packed
     from ..offline.study import Study
     from ..offline.workers import cores

@@ -13,6 +13,7 @@ from typing import Annotated, Literal, TypeVar
 import typer
 
 from ..stream.engine.moments import agreed
+from ..stream.extras import require
 from ..stream.model import Capacity, Request, UsageError
 from ..stream.sources.files import ReadOptions, Trace
 from .options import CapacityOption, Commands, File, Json
@@ -45,7 +46,6 @@ def offline(
     from ..offline import approximate_schedule, optimal_schedule
     from ..offline.bound import search_bound
     from ..offline.exact import MOST_REQUESTS
-    from ..offline.extras import require
     from ..offline.packed import Packed
 
     room = Capacity.parse(capacity)

@@ -5,9 +5,9 @@ from functools import partial
 
 from ..stream.engine.controller import Controller
 from ..stream.engine.ledger import Summary
+from ..stream.extras import require
 from ..stream.model import Capacity, Request, UsageError
 from .convert import convert
-from .extras import require
 from .schedule import Schedule
 from .script import Script
 from .stars import place_stars

@@ -16,8 +16,8 @@ from typing import Literal
 import numpy as np
 
 from ..stream.engine.ledger import Summary
+from ..stream.extras import require
 from ..stream.model import Capacity, Command, DuecacheError, Request, UsageError
-from .extras import require
 from .program import Program
 from .schedule import Schedule
 from .timeline import Timeline

@@ -15,7 +15,7 @@ LAYERS = [
     ["stream.client"],
     ["stream.sources"],
     ["stream.pipeline"],
-    ["stream.formats", "stream.address"],
+    ["stream.formats", "stream.address", "stream.extras"],
     ["stream.engine"],
     ["stream.policies"],
     ["stream.paper"],

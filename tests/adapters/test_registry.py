@@ -55,7 +55,7 @@ def test_memory_imports_no_client_library():
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.delitem(sys.modules, "duecache.adapters.redis", raising=False)
     monkeypatch.setitem(sys.modules, "redis", None)
-    with pytest.raises(UsageError, match=r"duecache\[redis\]"):
+    with pytest.raises(UsageError, match=r'redis:// needs redis, .*pip install ".\[redis\]"'):
         open_adapter("redis://host", WEB)
 
 

@@ -156,7 +156,9 @@ def test_only_nats_needs_the_extra():
     command = [sys.executable, "-c", script, "worker", "--nats", "nats://127.0.0.1:1", "--capacity", "4"]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 2
-    assert result.stderr == "duecache: error: nats:// needs an extra: pip install 'duecache[nats]'\n"
+    assert result.stderr == (
+        'duecache: error: nats:// needs nats, from the extra "nats": pip install ".[nats]" in a checkout\n'
+    )
 
 
 async def error_of(context):

@@ -7,7 +7,6 @@ from base64 import b64decode
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
-from importlib.util import find_spec
 from itertools import count
 from math import inf
 from pathlib import Path
@@ -21,6 +20,7 @@ import orjson
 from nats.aio.client import Client
 from nats.js.errors import APIError, NotFoundError
 
+from ...extras import require
 from ...formats.urls import redacted, split_url
 from ...model import MAX_RECORD_BYTES, DuecacheError, UsageError, shown
 
@@ -99,8 +99,7 @@ def _files(query: str) -> dict[str, str]:
 
 
 def _checked_creds(path: str) -> str:
-    if find_spec("nkeys") is None:
-        raise UsageError("a NATS credentials file needs an extra: pip install 'duecache[nats]'")
+    require("nkeys", "nats", "a NATS credentials file")
     text = Path(path).read_bytes()
     if b"BEGIN NATS USER JWT" not in text or b"BEGIN USER NKEY SEED" not in text:
         raise UsageError(f"{path} is not a NATS credentials file, with a user's JWT and seed")

@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from ..stream.model import UsageError
+from .model import UsageError
 
 
 def require(module: str, extra: str, purpose: str) -> None:

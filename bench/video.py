@@ -33,6 +33,7 @@ CASES = {
     "nginx": "nginx `proxy_cache`",
     "duecache": "duecache",
     "max-size": "duecache, given only nginx's `max_size`",
+    "peak": "duecache, given nginx's peak",
     "hints": "duecache, viewers send `nor`",
     "no-prefetch": "the same, `--no-prefetch`",
 }
@@ -154,12 +155,14 @@ def main():
     print(f"{sum(len(viewing.sizes) for viewing in viewings):,} requests, a cache of {capacity / 1e6:.1f} MB")
     print("| cache | origin MB | ratio | stalls | first segment, p99 ms | disk MB, mean | peak |")
     print("|---" * 7 + "|")
-    results, used = {}, capacity
+    results, used = {}, [capacity]
     for case in options.cases:
-        room = capacity if case in ("nginx", "max-size") else used
+        room = {"nginx": capacity, "max-size": capacity, "peak": max(used)}.get(
+            case, int(statistics.mean(used))
+        )
         result = results[case] = asyncio.run(measure(case, viewings, sizes, room, options))
         if case == "nginx":
-            used = int(statistics.mean(result.disk))
+            used = result.disk
         ratio = result.origin_bytes / results[options.cases[0]].origin_bytes
         print(
             f"| {CASES[case]} | {result.origin_bytes / 1e6:,.0f} | {ratio:.3f} | {result.audience.stalls}"

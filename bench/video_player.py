@@ -73,7 +73,7 @@ def cell(report):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=90, help="the title's length")
-    parser.add_argument("--segment", type=int, default=2, help="a segment's duration")
+    parser.add_argument("--segment", type=int, default=4, help="a segment's duration")
     parser.add_argument("--links", type=float, nargs="+", default=[2, 4, 20], help="times the top bitrate")
     options = parser.parse_args()
     with (

@@ -2,15 +2,14 @@
 
 import ssl
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Annotated
 
 from ..stream.address import Address
 from ..stream.model import UsageError
 from ..stream.sources.sockets import MAX_CONNECTIONS, MAX_UNSENT, Access
-from .flags import flag_group
+from .flags import flag_group, panel_flag
 
 
 @dataclass(frozen=True)
@@ -19,8 +18,7 @@ class Sockets:
     access: Access
 
 
-def _flag(name: str, metavar: str | None, help: str, **more: Any) -> Any:
-    return typer.Option(name, metavar=metavar, help=help, rich_help_panel="Sockets", **more)
+_flag = partial(panel_flag, "Sockets")
 
 
 def _sockets(

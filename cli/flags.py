@@ -40,6 +40,11 @@ def flag_group(
     return decorate
 
 
+def panel_flag(panel: str, name: str, metavar: str | None, help: str, **more: Any) -> Any:
+    """An option that `--help` lists under the heading `panel`."""
+    return typer.Option(name, metavar=metavar, help=help, rich_help_panel=panel, **more)
+
+
 def long_name(parameter: Any) -> str | None:
     """`default_within` for the option `--default-within`; None for an argument."""
     return next((flag[2:].replace("-", "_") for flag in parameter.opts if flag.startswith("--")), None)

@@ -4,9 +4,7 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Annotated, Any
-
-import typer
+from typing import Annotated
 
 from ..adapters.origin_file import OriginFile, path_of
 from ..adapters.settings import local_path
@@ -18,7 +16,7 @@ from ..stream.pipeline.adapter import Load
 from ..stream.pipeline.pipeline import Pipeline
 from ..stream.pipeline.settings import Settings
 from ..stream.sources.gateway.options import Options
-from .flags import flag_group
+from .flags import flag_group, panel_flag
 
 # A video cache holds thousands of segments, and few of them are in flight or held at any moment.
 _HEADROOM = 0.01
@@ -57,8 +55,7 @@ async def _open_file(root: str, target: str) -> AsyncIterator[tuple[int, Mapping
         yield file.descriptor, file.headers()
 
 
-def _flag(name: str, metavar: str | None, help: str, **more: Any) -> Any:
-    return typer.Option(name, metavar=metavar, help=help, rich_help_panel="Video gateway", **more)
+_flag = partial(panel_flag, "Video gateway")
 
 
 def _gateway(

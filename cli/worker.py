@@ -6,7 +6,8 @@ import re
 import socket
 from contextlib import AsyncExitStack
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from functools import partial
+from typing import Annotated, Literal
 from urllib.parse import parse_qsl
 
 import anyio
@@ -20,7 +21,7 @@ from ..stream.model import Capacity, UsageError, shown
 from ..stream.pipeline.adapter import Adapter
 from ..stream.pipeline.settings import Settings
 from ..stream.policies import make_policy
-from .flags import Config
+from .flags import Config, panel_flag
 from .live import Metrics, Origin, allow_open_files, live_log, stop_signal, with_settings
 from .options import Commands, Json
 from .output import is_stdout, print_summary
@@ -30,8 +31,7 @@ logger = logging.getLogger("duecache")
 _PARTITION, _WORKER = "{partition}", "{worker}"
 
 
-def _flag(name: str, metavar: str | None, help: str, **more: Any) -> Any:
-    return typer.Option(name, metavar=metavar, help=help, rich_help_panel="Workers", **more)
+_flag = partial(panel_flag, "Workers")
 
 
 @with_settings

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Without npm, the tests that need hls.js skip.
-HLS_JS := $(if $(shell command -v npm),tests/gateway/node_modules/hls.js)
+HLS_JS := $(if $(shell command -v npm),tests/video/node_modules/hls.js)
 
 .PHONY: demo test lint clean
 
@@ -17,7 +17,7 @@ lint: .venv/dev build/typing/duecache
 	$(BIN)/mypy
 
 clean:
-	rm -rf .venv build dist *.egg-info tests/gateway/node_modules
+	rm -rf .venv build dist *.egg-info tests/video/node_modules
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -30,8 +30,8 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	touch $@ .venv/run
 
-tests/gateway/node_modules/hls.js: tests/gateway/package.json
-	-cd tests/gateway && npm install --no-package-lock --ignore-scripts --no-audit --no-fund && touch node_modules/hls.js
+tests/video/node_modules/hls.js: tests/video/package.json
+	-cd tests/video && npm install --no-package-lock --ignore-scripts --no-audit --no-fund && touch node_modules/hls.js
 
 # mypy finds a package by its folder's name, and the checkout can have any name.
 build/typing/duecache:

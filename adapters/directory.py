@@ -6,7 +6,8 @@ from contextlib import contextmanager, suppress
 from ..stream.model import UsageError
 from ..stream.pipeline.adapter import Adapter, AdapterError, Load, Stored
 from .file_store import FileStore, Part
-from .origin import Origin, open_origin
+from .origins.protocol import Origin
+from .origins.registry import open_origin
 from .settings import local_path, needed_origin
 from .tasks import in_thread
 

@@ -16,7 +16,7 @@ from itertools import islice
 
 from ..stream.model import RequestError, UsageError, check_key, shown
 from ..stream.pipeline.adapter import Adapter, AdapterError, Load, Stored
-from .origin_file import OriginFile, path_of
+from .origins.file import OriginFile, path_of
 from .settings import local_path
 from .tasks import in_thread
 

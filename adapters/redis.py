@@ -26,10 +26,11 @@ from redis.asyncio import Redis
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
-from ..stream.formats.urls import redacted, split_url
 from ..stream.model import UsageError, shown
 from ..stream.pipeline.adapter import Adapter, AdapterError, FencedError, Load, Stored, UncacheableError
-from .origin import Origin, open_origin
+from ..stream.urls import redacted, split_url
+from .origins.protocol import Origin
+from .origins.registry import open_origin
 from .settings import needed_origin, options
 from .tasks import in_thread, to_the_end
 

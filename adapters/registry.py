@@ -5,9 +5,9 @@ from importlib import import_module
 from typing import cast
 
 from ..stream.extras import require
-from ..stream.formats.urls import redacted
 from ..stream.model import UsageError
 from ..stream.pipeline.adapter import Adapter
+from ..stream.urls import redacted
 
 _GROUP = "duecache.adapters"
 _BUILT_IN = {

@@ -3,8 +3,8 @@
 import os
 from urllib.parse import parse_qsl, unquote
 
-from ..stream.formats.urls import split_url
 from ..stream.model import UsageError, shown
+from ..stream.urls import split_url
 
 
 def options(url: str, *known: str) -> dict[str, str]:

@@ -13,10 +13,10 @@ from contextlib import suppress
 import aiohttp
 from yarl import URL
 
-from ..stream.formats.urls import BaseUrl, redacted, split_url
 from ..stream.model import UsageError, shown
 from ..stream.pipeline.adapter import Adapter, AdapterError, Load, Stored, UncacheableError
-from .origin_http import cacheable_headers, http_errors, new_session, url_of
+from ..stream.urls import BaseUrl, redacted, split_url
+from .origins.http import cacheable_headers, http_errors, new_session, url_of
 from .settings import options
 from .tasks import to_the_end
 

@@ -19,9 +19,9 @@ import numpy as np
 
 from duecache.offline import approximate_schedule, lower_bound, optimal_schedule
 from duecache.stream.engine.controller import Controller
+from duecache.stream.logs.trace import Trace
 from duecache.stream.model import Capacity
 from duecache.stream.policies import POLICIES
-from duecache.stream.sources.files import Trace
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.offline import KINDS, tiny_trace

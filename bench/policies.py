@@ -18,9 +18,9 @@ from cachetools import LRUCache
 
 from duecache.stream import Controller, DuecacheError
 from duecache.stream.engine.moments import agreed
+from duecache.stream.logs.trace import Trace
 from duecache.stream.model import Capacity
 from duecache.stream.policies import POLICIES
-from duecache.stream.sources.files import Trace
 
 COLUMNS = "trace capacity policy loads cost /lru /gdsf-wait requests/s /cachetools"
 

@@ -14,7 +14,7 @@ from typing import Any
 import msgpack
 import orjson
 
-from duecache.stream.sources.files import Trace
+from duecache.stream.logs.trace import Trace
 
 COUNT = 100_000
 ENTRY = '10.0.0.1 - - [14/Nov/2023:23:13:20 +0100] "GET /{key} HTTP/1.1" 200 {size} "-" "Player/1.0"\n'

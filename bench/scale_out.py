@@ -24,10 +24,10 @@ import nats
 import orjson
 
 from duecache.stream import Controller, connect
-from duecache.stream.formats.records import Rules, to_request
+from duecache.stream.cluster.layout import partition_of
+from duecache.stream.cluster.term import share_of
 from duecache.stream.model import Capacity
-from duecache.stream.sources.nats.layout import partition_of
-from duecache.stream.sources.nats.term import share_of
+from duecache.stream.wire.records import Rules, to_request
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 

@@ -18,7 +18,7 @@ from statistics import median
 import msgpack
 
 from duecache.stream import Controller
-from duecache.stream.sources.files import Trace
+from duecache.stream.logs.trace import Trace
 
 
 def controller_rate(requests, capacity, policy):

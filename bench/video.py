@@ -19,7 +19,7 @@ from pathlib import Path
 from video_viewers import Audience, connect, made_up_viewings, read_viewings, segments
 
 from duecache.stream.pipeline.settings import DEFAULT_HOLD
-from duecache.stream.sources.gateway.options import Options
+from duecache.video.gateway.options import Options
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 

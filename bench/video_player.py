@@ -14,7 +14,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from duecache.stream.formats.cmcd import from_request
+from duecache.stream.wire.cmcd import from_request
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 

@@ -8,7 +8,7 @@ from typing import Annotated
 
 from ..stream.address import Address
 from ..stream.model import UsageError
-from ..stream.sources.sockets import MAX_CONNECTIONS, MAX_UNSENT, Access
+from ..stream.sockets.server import MAX_CONNECTIONS, MAX_UNSENT, Access
 from .flags import flag_group, panel_flag
 
 

@@ -11,9 +11,9 @@ from rich.console import Console
 from rich.table import Table
 
 from ..stream.extras import require
+from ..stream.logs.trace import ReadOptions
 from ..stream.model import Capacity, DuecacheError, Request, UsageError, shown
 from ..stream.policies import POLICIES
-from ..stream.sources.files import ReadOptions
 from .offline import check_seconds, note_unsettled, read_whole
 from .options import File, Json, Seed
 from .output import print_json, progress

@@ -47,6 +47,6 @@ async def _play(requests: list[Request], speed: float, show: Callable[[float], N
             if (early := start + request.time / speed - time.monotonic()) > 0 or not position % 32:
                 show(position / len(requests))
                 await anyio.sleep(max(early, 0))
-            pipeline.scheduler.submit(request, (request.deadline - request.time) / speed)
+            pipeline.request_nowait(request, (request.deadline - request.time) / speed)
         await pipeline.until_answered()
     return pipeline.stats

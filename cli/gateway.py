@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated
 
-from ..adapters.origin_file import OriginFile, path_of
+from ..adapters.origins.file import OriginFile, path_of
 from ..adapters.settings import local_path
 from ..adapters.tasks import in_thread
 from ..stream.address import Address
-from ..stream.formats.urls import BaseUrl
 from ..stream.model import UsageError
 from ..stream.pipeline.adapter import Load
 from ..stream.pipeline.pipeline import Pipeline
 from ..stream.pipeline.settings import Settings
-from ..stream.sources.gateway.options import Options
+from ..stream.urls import BaseUrl
+from ..video.gateway.options import Options
 from .flags import flag_group, panel_flag
 
 # A video cache holds thousands of segments, and few of them are in flight or held at any moment.
@@ -41,7 +41,7 @@ class Gateway:
             raise UsageError("--gateway sends files: give --adapter dir:///PATH and --origin URL")
 
     def serve(self, pipeline: Pipeline, origin: str) -> AbstractAsyncContextManager[Address]:
-        from ..stream.sources.gateway.server import serve_gateway  # aiohttp is slow to import.
+        from ..video.gateway.server import serve_gateway  # aiohttp is slow to import.
 
         is_file = origin.lower().startswith("file://")
         source = partial(_open_file, local_path(origin)) if is_file else BaseUrl(origin)

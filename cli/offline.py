@@ -14,8 +14,8 @@ import typer
 
 from ..stream.engine.moments import agreed
 from ..stream.extras import require
+from ..stream.logs.trace import ReadOptions, Trace
 from ..stream.model import Capacity, Request, UsageError
-from ..stream.sources.files import ReadOptions, Trace
 from .options import CapacityOption, Commands, File, Json
 from .output import is_stdout, number, open_log, print_json, print_summary, progress
 from .reading import open_trace, report_counts, with_reading

@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from ..stream.formats.options import DateOrder, DecimalMark, Format, TimeUnit, parse_columns
-from ..stream.formats.records import Rules
+from ..stream.logs.options import DateOrder, DecimalMark, Format, TimeUnit, parse_columns
+from ..stream.logs.trace import ReadOptions, Trace
 from ..stream.model import Capacity
-from ..stream.sources.files import ReadOptions, Trace
+from ..stream.wire.records import Rules
 from .flags import flag_group
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import typer
 
 from ..stream.engine.controller import Controller
+from ..stream.logs.trace import ReadOptions
 from ..stream.model import MAX_WINDOWS, Request
-from ..stream.sources.files import ReadOptions
 from .options import CapacityOption, Commands, File, Json, MaxWindows, PolicyOption, Rounding, Seed
 from .output import is_stdout, open_log, print_summary, progress
 from .reading import open_trace, report_counts, with_reading

@@ -12,11 +12,11 @@ import typer
 from ..adapters import open_adapter
 from ..stream.address import Address
 from ..stream.engine.ledger import Summary
+from ..stream.logs.trace import ReadOptions
 from ..stream.pipeline.pipeline import Pipeline
 from ..stream.pipeline.settings import Settings
 from ..stream.pipeline.tasks import task_group
-from ..stream.sources.files import ReadOptions
-from ..stream.sources.sockets import listen
+from ..stream.sockets.server import listen
 from .access import Sockets, with_sockets
 from .flags import Config
 from .gateway import Gateway, video_defaults, with_gateway
@@ -102,7 +102,7 @@ async def _follow(
     pipeline: Pipeline, path: str, reading: ReadOptions, state: Path | None, stop: anyio.Event | None
 ) -> None:
     """When standard input ends and nothing else can send, the clock runs on to the last answer."""
-    from ..stream.sources.follow import follow
+    from ..stream.logs.following.follow import follow
 
     await follow(pipeline, path, reading, state)
     if stop is not None:

@@ -16,11 +16,11 @@ import typer
 from ..adapters import open_adapter
 from ..stream.address import Address
 from ..stream.engine.ledger import Summary
-from ..stream.formats.urls import split_url
 from ..stream.model import Capacity, UsageError, shown
 from ..stream.pipeline.adapter import Adapter
 from ..stream.pipeline.settings import Settings
 from ..stream.policies import make_policy
+from ..stream.urls import split_url
 from .flags import Config, panel_flag
 from .live import Metrics, Origin, allow_open_files, live_log, stop_signal, with_settings
 from .options import Commands, Json
@@ -76,9 +76,9 @@ def worker(
     config: Config = None,
 ) -> None:
     """Run a share of one cache that is spread over NATS JetStream. --capacity is that of the whole cache."""
-    from ..stream.sources.nats.link import NAME, Location
-    from ..stream.sources.nats.term import Setup
-    from ..stream.sources.nats.worker import Role, Worker
+    from ..stream.cluster.link import NAME, Location
+    from ..stream.cluster.term import Setup
+    from ..stream.cluster.worker import Role, Worker
 
     settings = replace(settings, default_within=default_within, weight_by=weight_by)
     location = Location.parse(nats)

@@ -48,4 +48,4 @@ class PipelineCollector(Collector):
 
     def _read_unsettled(self) -> list[Metric]:
         """Safe in mid-step, as it leaves the policy alone: its figures are those of the last reading."""
-        return list(families({None: self._pipeline.scheduler.stats}, self._pipeline.ready))
+        return list(families({None: self._pipeline.counters}, self._pipeline.ready))

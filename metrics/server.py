@@ -19,7 +19,7 @@ from prometheus_client.registry import Collector
 
 from ..stream.address import Address
 from ..stream.pipeline.tasks import task_group
-from ..stream.sources.http import listen_http, logger
+from ..stream.sockets.http import listen_http, logger
 from .families import Partitions, families
 from .history import INTERVAL, History
 

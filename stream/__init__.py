@@ -3,7 +3,6 @@
 These names, as docs/library.md describes them, are the public library. The modules below are not.
 """
 
-from .client import connect
 from .engine.controller import Controller
 from .engine.ledger import Summary
 from .model import Command, DuecacheError, Request, RequestError, UsageError
@@ -12,6 +11,7 @@ from .pipeline.pipeline import Pipeline
 from .pipeline.requester import Answer, AnswerError
 from .pipeline.requester import Requester as Client
 from .pipeline.settings import Settings
+from .sockets.client import connect
 
 __all__ = [
     "Adapter",

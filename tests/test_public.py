@@ -1,10 +1,14 @@
 """Names that users' programs rely on. Add to these lists; never take from them."""
 
+import subprocess
+import sys
 from importlib import import_module
 
 import pytest
 import typer
 
+import duecache
+from duecache import stream
 from duecache.adapters import MemoryAdapter
 from duecache.cli.main import app
 from duecache.metrics import PipelineCollector
@@ -68,6 +72,21 @@ def test_exports(package):
     module = import_module(f"duecache.{package}")
     assert set(module.__all__) == set(EXPORTS[package].split())
     assert all(hasattr(module, name) for name in module.__all__)
+
+
+def test_the_front_door_gives_the_library():
+    assert set(duecache.__all__) == set(EXPORTS["stream"].split())
+    assert all(getattr(duecache, name) is getattr(stream, name) for name in stream.__all__)
+    assert set(duecache.__all__) <= set(dir(duecache)) and not hasattr(duecache, "Scheduler")
+
+
+def test_the_front_door_imports_nothing_until_it_is_used():
+    script = "import sys, duecache; print([name for name in sys.modules if name.startswith('duecache.')])"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
+
+
+def test_the_conformance_suite_can_be_imported():
+    assert import_module("duecache.adapters.conformance").AdapterConformance
 
 
 @pytest.mark.parametrize("command", FLAGS)

@@ -6,16 +6,17 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-PACKAGES = ("stream", "adapters", "metrics", "offline", "cli")
+PACKAGES = ("stream", "adapters", "metrics", "offline", "video", "cli")
 
 
 def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
     source = tmp_path / "source"
     for package in PACKAGES:
         shutil.copytree(ROOT / package, source / package, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
+    for name in ("pyproject.toml", "README.md", "__init__.py", "py.typed"):
         shutil.copy(ROOT / name, source)
     files = {f"duecache/{path.relative_to(source)}" for path in source.glob("*/**/*") if path.is_file()}
+    files |= {"duecache/__init__.py", "duecache/py.typed"}
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source]
     subprocess.run(build, check=True, capture_output=True, cwd=tmp_path)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:

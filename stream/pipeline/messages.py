@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
-from ..formats.records import CONTROL_OPS, Rules, id_of, key_of, to_request
-from ..formats.wire import Unreadable
 from ..model import DuecacheError, RequestError
+from ..wire.decoder import Unreadable
+from ..wire.records import CONTROL_OPS, Rules, id_of, key_of, to_request
 from .scheduler import Scheduler
 from .slots import Ticket
 

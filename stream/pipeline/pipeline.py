@@ -1,4 +1,8 @@
-"""The live pipeline: the scheduler, run on real time against a real adapter."""
+"""The live pipeline: the scheduler, run on real time against a real adapter.
+
+This class is the only way in. A source of records takes a `sender`, and one that makes its own requests
+uses the `_nowait` methods. The callbacks given to either must not call back into the pipeline.
+"""
 
 import logging
 import time
@@ -12,15 +16,15 @@ import anyio
 import anyio.lowlevel
 from anyio.abc import TaskGroup
 
-from ..formats.records import Rules
-from ..model import DuecacheError, UsageError, shown
+from ..model import DuecacheError, Request, UsageError, shown
+from ..wire.records import Rules
 from .adapter import Adapter, AdapterError, FencedError, Load, Stored, with_defaults
 from .books import Log
 from .messages import Message, Sender
 from .requester import AnswerError, Requester
 from .scheduler import STOPPING, Scheduler
 from .settings import Settings
-from .slots import Job
+from .slots import Done, Job, Ticket
 from .stats import Stats
 from .tasks import task_group
 
@@ -45,7 +49,7 @@ class Pipeline(Requester):
         self._adapter, self._fence = adapter, fence
         # Unix time at the start, and steady from then on: a clock that steps moves no deadline.
         start = time.time() - time.monotonic()
-        self.scheduler = Scheduler(
+        self._scheduler = Scheduler(
             settings,
             lambda: start + time.monotonic(),
             self._wake,
@@ -53,6 +57,7 @@ class Pipeline(Requester):
             bare_keys=getattr(adapter, "_bare_keys", None),
             verify=getattr(adapter.verify, "__func__", None) is not Adapter.verify,
         )
+        self.budget, self.hold = self._scheduler.budget, self._scheduler.hold
         self.rules = Rules(default_within=settings.default_within, weight_by=settings.weight_by)
         self._own = self.sender("pipeline", self._receive)
         self._context: AbstractAsyncContextManager[None] | None = None
@@ -64,35 +69,89 @@ class Pipeline(Requester):
 
     @property
     def stats(self) -> Stats:
-        return self.scheduler.snapshot()
+        return self._scheduler.snapshot()
 
     @property
     def ready(self) -> bool:
         """Whether it has adopted what the cache holds, and is not stopping."""
-        return self._tasks is not None and not self.scheduler.stopping
+        return self._tasks is not None and not self._scheduler.stopping
+
+    # The way in for duecache's own sources. docs/library.md lists what is public.
+
+    @property
+    def counters(self) -> Stats:
+        """`stats` for a source to count in. It leaves the policy alone, so it is safe in mid-step."""
+        return self._scheduler.stats
+
+    @property
+    def stopping(self) -> bool:
+        return self._scheduler.stopping
+
+    @property
+    def congested(self) -> bool:
+        """Whether `keep_pace` would wait."""
+        return self._scheduler.congested
+
+    @property
+    def busy(self) -> bool:
+        """Whether a load that nobody waits for could delay those that follow."""
+        return self._scheduler.busy
+
+    def holds(self, key: str) -> bool:
+        """Whether the key is resident, or on its way in or out."""
+        return self._scheduler.holds(key)
+
+    def request_nowait(
+        self,
+        request: Request,
+        slack: float,
+        reply: Callable[[Ticket], None] | None = None,
+        *,
+        target: str | None = None,
+        announced: bool = False,
+    ) -> Ticket:
+        """Take a request that is due in `slack` seconds. It raises RequestError, or calls `reply` once.
+
+        An `announced` request is one that the policy was told of ahead of time. It does not wait.
+        """
+        if announced:
+            return self._scheduler.join(request, reply, target)
+        return self._scheduler.submit(request, slack, reply, target=target)
+
+    def release_nowait(self, ticket: Ticket) -> None:
+        self._scheduler.release(ticket)
+
+    def invalidate_nowait(self, key: str, done: Done) -> None:
+        self._scheduler.invalidate(key, done)
+
+    def pin_nowait(self, request: Request, done: Done, owner: object) -> None:
+        self._scheduler.pin(request, done, owner)
+
+    def unpin_nowait(self, key: str, owner: object) -> None:
+        self._scheduler.unpin(key, owner)
 
     def sender(self, name: str, send: Callable[[Message], None] | None = None) -> Sender:
         """A way in for a source of records. The source awaits `keep_pace` between batches."""
-        return Sender(self.scheduler, self.rules, name, send)
+        return Sender(self._scheduler, self.rules, name, send)
 
     async def keep_pace(self) -> None:
         """Let other tasks run, and wait while the adapter is too far behind."""
         await anyio.lowlevel.checkpoint()
-        while self.scheduler.congested and not self.scheduler.stopping:
+        while self._scheduler.congested and not self._scheduler.stopping:
             await anyio.sleep(self.settings.tick)
 
     async def until_answered(self) -> None:
         """Wait for every request that has a time to be answered; `stop` answers the others."""
-        while self._tasks is not None and self.scheduler.has_deadlines:
+        while self._tasks is not None and self._scheduler.has_deadlines:
             await anyio.sleep(self.settings.tick)
 
     async def stop(self) -> None:
         """Refuse new requests, load for those that wait for up to `drain` seconds, and fail the rest."""
         if self._tasks is None:
             return
-        self.scheduler.stop()
+        self._scheduler.stop()
         with anyio.move_on_after(self.settings.drain):
-            while self._tasks is not None and not self.scheduler.quiet:
+            while self._tasks is not None and not self._scheduler.quiet:
                 await self._changed()
         self._abort(DuecacheError(STOPPING))
 
@@ -132,7 +191,7 @@ class Pipeline(Requester):
     def _abort(self, error: DuecacheError) -> None:
         if self._tasks is not None:
             self._tasks = None
-            self.scheduler.abort(error)
+            self._scheduler.abort(error)
 
     async def _send(self, message: dict[str, Any]) -> None:
         await self.keep_pace()
@@ -155,31 +214,31 @@ class Pipeline(Requester):
         tick, late_by = self.settings.tick, 0.0
         while self._tasks is not None:
             self._stirred = False
-            nothing_due_until = anyio.current_time() + self.scheduler.tick(late_by)
+            nothing_due_until = anyio.current_time() + self._scheduler.tick(late_by)
             self._hire()
             next_tick = anyio.current_time() + tick
             await anyio.sleep_until(next_tick)
             late_by = max(0.0, anyio.current_time() - next_tick)
-            if not (self._stirred or self.scheduler.has_work or self.scheduler.stopping):
+            if not (self._stirred or self._scheduler.has_work or self._scheduler.stopping):
                 with anyio.CancelScope(deadline=nothing_due_until):
                     await self._changed()
 
     def _hire(self) -> None:
         """Start one more worker. Each hires the next when it takes a job, so there are no idle ones."""
-        if not self._worker_starting and self._tasks is not None and self.scheduler.has_work:
+        if not self._worker_starting and self._tasks is not None and self._scheduler.has_work:
             self._worker_starting = True
             self._tasks.start_soon(self._work)
 
     async def _work(self) -> None:
         self._worker_starting = False
         for _ in range(_JOBS_BETWEEN_YIELDS):
-            if self._tasks is None or (job := self.scheduler.next_job()) is None:
+            if self._tasks is None or (job := self._scheduler.next_job()) is None:
                 return
             self._hire()
             outcome = await self._attempt(job)
             if self._tasks is None:
                 return
-            self.scheduler.finished(job, outcome)
+            self._scheduler.finished(job, outcome)
 
     async def _attempt(self, job: Job) -> Stored | AdapterError | bool | None:
         adapter, slot, timeout = self._adapter, job.slot, self.settings.timeout
@@ -217,19 +276,19 @@ class Pipeline(Requester):
             verdict.append(error)
             decided.set()
 
-        if not self.scheduler.reserve(job, size, decide):
+        if not self._scheduler.reserve(job, size, decide):
             await decided.wait()
             if verdict[0] is not None:
                 raise verdict[0]
 
     async def _list(self) -> bool:
-        self.scheduler.begin_listing()
+        self._scheduler.begin_listing()
         found = None
         try:
             if (listing := self._adapter.resident()) is not None:
                 found = [stored async for stored in listing]
         finally:
-            self.scheduler.end_listing(found)
+            self._scheduler.end_listing(found)
         return found is not None
 
     async def _watch_for_drift(self) -> None:
@@ -241,7 +300,7 @@ class Pipeline(Requester):
                 self._abort(fenced)
                 raise
             except Exception as error:
-                self.scheduler.stats.adapter_errors["list"] += 1
+                self._scheduler.stats.adapter_errors["list"] += 1
                 self._warn(f"listing the cache failed: {error}")
 
     def _warn(self, text: str) -> None:

@@ -1,14 +1,11 @@
-"""The live engine: the controller and the dispatcher behind one door, on a clock that is handed in.
+"""The live engine: the controller and the dispatcher, on a clock that is handed in.
 
 It does no I/O. The pipeline drives it with real time and a real adapter, the fault simulation with neither.
 Callbacks given to it (replies, `done`, `wake`) must not call back into it.
 """
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from math import inf
-
-from sortedcontainers import SortedList
 
 from ..engine.controller import Controller
 from ..model import Capacity, Command, DuecacheError, Request, RequestError
@@ -17,11 +14,12 @@ from .adapter import AdapterError, Stored
 from .baseline import Baseline
 from .books import Books, Log
 from .dispatcher import Dispatcher
+from .job_queues import JobQueues
 from .lead import Lead
-from .queues import Queues
 from .settings import DEFAULT_HEADROOM, DEFAULT_HOLD, Settings
-from .slots import RESIDENT, VERIFYING, Done, Job, Slot, Ticket
+from .slots import Done, Job, Ticket
 from .stats import Stats
+from .timers import Clock
 
 _MAX_BACKLOG = 65_536
 STOPPING = "the cache is stopping"
@@ -51,7 +49,7 @@ class Scheduler:
         self.hold = hold
         self.stats = Stats(settings.policy, capacity)
         self.stopping = False
-        self._settings, self._clock, self._wake = settings, clock, wake
+        self._settings, self._clock, self._wake = settings, Clock(clock), wake
         self._by_size = settings.weight_by == "size"
         self._max_backlog = min(settings.max_windows, _MAX_BACKLOG)
         self._plan = make_policy(settings.policy, self.budget, settings.seed, settings.rounding)
@@ -59,16 +57,18 @@ class Scheduler:
         self._controller = Controller(self.budget, policy=self._plan, max_windows=settings.max_windows)
         self._books = Books(self.stats, log)
         self._lead = Lead(concurrency=settings.concurrency, tick=settings.tick, hold=hold, instant=instant)
-        self._queues = Queues(capacity.limit, settings.concurrency)
+        self._queues = JobQueues(capacity.limit, settings.concurrency)
         self._dispatcher = Dispatcher(
-            self._controller, self._queues, self._books, self._lead, verify=verify, by_size=self._by_size
+            self._controller,
+            self._queues,
+            self._books,
+            self._lead,
+            self._clock,
+            verify=verify,
+            by_size=self._by_size,
+            ttl=settings.ttl,
+            bare_keys=bare_keys,
         )
-        self._dispatcher.bare_keys = bare_keys
-        self._expiries: SortedList[tuple[float, str]] = SortedList()
-        self._expiry_of: dict[str, float] = {}
-        if settings.ttl is not None:
-            self._dispatcher.on_loaded = lambda slot: self._expire_at(slot.key, self._dispatcher.now)
-        self._listed = False
 
     @property
     def congested(self) -> bool:
@@ -112,14 +112,13 @@ class Scheduler:
         slack: float,
         reply: Callable[[Ticket], None] | None = None,
         *,
-        hold: float | None = None,
         target: str | None = None,
     ) -> Ticket:
         """Take a request that arrives now and is due in `slack` seconds, whatever its own times say.
 
         Either this raises RequestError, or `reply` is called exactly once, perhaps before this returns.
         """
-        ticket = Ticket.issue(request, self.now(), slack, reply, self.hold if hold is None else hold)
+        ticket = Ticket.issue(request, self.now(), slack, reply, self.hold)
         ticket.target = target
         if refused := self.submit_all([ticket]):
             raise refused[ticket]
@@ -133,7 +132,7 @@ class Scheduler:
         if self.stopping:
             return dict.fromkeys(tickets, RequestError(STOPPING))
         controller, dispatcher, plan = self._controller, self._dispatcher, self._plan
-        now, lead, measured = dispatcher.now, self.stats.lead, dispatcher.sizes.known
+        now, lead, measured = self._clock.now, self.stats.lead, dispatcher.sizes.known
         commands: list[Command] = []
         refused = {}
         for ticket in tickets:
@@ -156,7 +155,9 @@ class Scheduler:
         self._wake()
         return refused
 
-    def join(self, request: Request, reply: Callable[[Ticket], None], target: str | None = None) -> Ticket:
+    def join(
+        self, request: Request, reply: Callable[[Ticket], None] | None, target: str | None = None
+    ) -> Ticket:
         """Like `submit` with no slack, for a request that the policy has been told of ahead of time.
 
         It is not told again, unless the key has left since.
@@ -181,62 +182,36 @@ class Scheduler:
         """No later request gets the present copy. `done` is told when that copy is gone."""
         self._admit()
         self.stats.invalidations += 1
-        slots = self._dispatcher.slots
-        if key not in slots:
-            slots[key] = Slot(key, 1, 0.0)
-        slots[key].purging += (done,)
-        self._discard(slots[key])
+        self._dispatcher.invalidate(key, done)
         self._wake()
 
     def pin(self, request: Request, done: Done, owner: object = None) -> None:
         """Keep a key until each owner has unpinned it. Raises RequestError, or tells `done` when loaded."""
-        now, (size, weight) = self._admit(), self._true_size(request)
-        commands = self._controller.pin(request.key, size=size, weight=weight)
-        self._dispatcher.apply(commands)
-        slot = self._dispatcher.slots[request.key]
-        self.stats.pinned += not slot.pins
-        slot.pins |= {owner}
-        if slot.state in (RESIDENT, VERIFYING) and not slot.stale:
-            done(None)
-        else:
-            slot.pinning += (done,)
-            slot.deadline = min(slot.deadline, now)
-        self._dispatcher.settle(slot)
+        self._admit()
+        self._dispatcher.pin(request.key, *self._true_size(request), done, owner)
         self._wake()
 
     def unpin(self, key: str, owner: object = None) -> None:
         self.now()
-        slot = self._dispatcher.slots.get(key)
-        if slot is not None and owner in slot.pins:
-            if len(slot.pins) > 1:
-                slot.pins -= {owner}
-                return
-            self._dispatcher.unpin(slot, RequestError("unpinned before it was loaded"))
-            self._dispatcher.settle(slot)
-            self._wake()
+        self._dispatcher.unpin(key, owner)
+        self._wake()
 
     def tick(self, late_by: float = 0.0) -> float:
         """Do what has come due. Returns how long nothing more can come due, unless `wake` is called."""
         now, dispatcher, controller = self.now(), self._dispatcher, self._controller
-        dispatcher.timers.run(now)
-        while self._expiries and self._expiries[0][0] <= now:
-            key = self._expiries.pop(0)[1]
-            del self._expiry_of[key]
-            if (slot := dispatcher.slots.get(key)) and slot.stored is not None:
-                self._discard(slot)
+        dispatcher.run_due()
         self._lead.stalls.add(late_by)
         places = self.stats.capacity.limit / (dispatcher.sizes.mean if self.budget.in_bytes else 1)
         self.stats.lead, most = self._lead.seconds(now, self._queues.queued_loads, max(places, 1))
         dispatcher.apply(controller.advance(now, lead=self.stats.lead))
-        self.stats.tick_duration.observe(self._clock() - now)
-        expiry: float = self._expiries[0][0] if self._expiries else inf
-        return min(controller.next_due - most, dispatcher.timers.due, expiry) - now
+        self.stats.tick_duration.observe(self._clock.elapsed())
+        return min(controller.next_due - most, dispatcher.due) - now
 
     def next_job(self) -> Job | None:
         self.now()
-        due = self._dispatcher.timers.due
+        due = self._dispatcher.due
         job = self._dispatcher.next_job()
-        if self._dispatcher.timers.due < due:  # A load that found no room will be tried again.
+        if self._dispatcher.due < due:  # A load that found no room will be tried again.
             self._wake()
         return job
 
@@ -254,27 +229,12 @@ class Scheduler:
         self._wake()
 
     def begin_listing(self) -> None:
-        self._dispatcher.touched = set()
+        self._dispatcher.begin_listing()
 
     def end_listing(self, found: Iterable[Stored] | None) -> None:
-        """Square what the back end listed (None: it could not) with what we believe.
-
-        A key that had a call in flight during the listing is left for the next one.
-        """
-        now, dispatcher = self.now(), self._dispatcher
-        touched, dispatcher.touched = dispatcher.touched or set(), None
-        if found is None or self.stopping:
-            return
-        listed = {stored.key: stored for stored in found}
-        for key, slot in list(dispatcher.slots.items()):
-            if key not in listed and key not in touched and slot.state is RESIDENT and not slot.stale:
-                self.stats.vanished += 1
-                self._discard(slot)
-        for stored in sorted(listed.values(), key=lambda stored: stored.loaded_at or 0):
-            if stored.key not in dispatcher.slots and stored.key not in touched:
-                self.stats.appeared += self._listed
-                self._adopt(stored, now)
-        self._listed = True
+        """`found` is what the back end listed, or None if it could not."""
+        self.now()
+        self._dispatcher.end_listing(None if self.stopping else found)
         self._wake()
 
     def stop(self) -> None:
@@ -291,8 +251,7 @@ class Scheduler:
 
     def now(self) -> float:
         """Read the clock. It then stands still until it is read again."""
-        now = self._dispatcher.now = self._clock()
-        return now
+        return self._clock.read()
 
     def _admit(self) -> float:
         if self.stopping:
@@ -311,37 +270,3 @@ class Scheduler:
     def _guess(self) -> int:
         size = round(self._dispatcher.sizes.mean)
         return max(1, min(size, self._controller.largest)) if self.budget.in_bytes else size
-
-    def _discard(self, slot: Slot) -> None:
-        dispatcher = self._dispatcher
-        dispatcher.sizes.known.pop(slot.key, None)
-        for ticket in slot.holders:
-            if ticket.hold > self.hold:  # Fresh requests will be waiting behind it.
-                dispatcher.timers.add(dispatcher.now + self.hold, partial(dispatcher.release, ticket))
-        dispatcher.discard(slot)
-
-    def _adopt(self, stored: Stored, now: float) -> None:
-        dispatcher, size = self._dispatcher, max(stored.size or 1, 1)
-        slot = dispatcher.slots[stored.key] = Slot(stored.key, size, size if self._by_size else 1.0, stored)
-        if stored.size is not None:
-            dispatcher.sizes.measured(stored.key, size)
-        self._queues.take_room(slot, size if self.budget.in_bytes else 1)
-        self._books.loaded(slot, now, adopted=True)
-        loaded_at = now if stored.loaded_at is None else min(stored.loaded_at, now)
-        if self._settings.ttl is not None and self._expire_at(stored.key, loaded_at) <= now:
-            self._discard(slot)
-            return
-        self._lead.settled(stored.key)
-        self._queues.file(slot)
-        dispatcher.apply(self._controller.adopt(stored.key, size=size, weight=slot.weight))
-
-    def _expire_at(self, key: str, loaded_at: float) -> float:
-        slots = self._dispatcher.slots
-        if len(self._expiry_of) > 2 * len(slots) + 64:  # Most are for keys long evicted.
-            self._expiry_of = {key: when for key, when in self._expiry_of.items() if key in slots}
-            self._expiries = SortedList((when, key) for key, when in self._expiry_of.items())
-        if key in self._expiry_of:
-            self._expiries.remove((self._expiry_of[key], key))
-        when = self._expiry_of[key] = loaded_at + (self._settings.ttl or inf)
-        self._expiries.add((when, key))
-        return when

@@ -18,6 +18,9 @@ class Sizes:
         self._count = min(self._count + 1, 256)
         self.mean += (size - self.mean) / self._count
 
+    def forget(self, key: str) -> None:
+        self.known.pop(key, None)
+
     def remember(self, key: str, size: int) -> None:
         """Keep a size out of the mean, such as that of a key too large to cache."""
         self.known[key] = size

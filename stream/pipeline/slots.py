@@ -1,4 +1,4 @@
-"""One key's life in the real cache, and the requests that wait on it. Every state change is in this file.
+"""One key's life in the real cache, and the requests that wait on it. Every change to it is in this file.
 
 The controller says only whether a key is *wanted*. `Slot.work` compares that with what is really there and
 names the one adapter call that would close the gap. So a key's calls never overlap, and an eviction that is
@@ -7,7 +7,7 @@ overtaken by a new load is never made.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import dataclass
 from enum import Enum
 from math import inf
@@ -105,6 +105,8 @@ class Slot:
         self.failures = 0
         self.resting = False  # between a failure and its retry
 
+    # The call that closes the gap.
+
     def work(self) -> Operation | None:
         """The call to make now, if any."""
         if self.resting:
@@ -118,12 +120,118 @@ class Slot:
         return "evict" if (self.stale or not self.wanted) and not self.holders else None
 
     def begin(self, op: Operation) -> None:
+        self.queued = None
         self.state, succeeded, failed = TRANSITIONS[self.state._value_, op]
         self.after = (succeeded, failed)
 
     def end(self, *, failed: bool) -> None:
         self.state = self.after[failed]
         self.failures = self.failures + 1 if failed else 0
+
+    def count_failure(self) -> None:
+        """Its load could not even start."""
+        self.failures += 1
+
+    def forgive(self) -> None:
+        self.failures = 0
+
+    def rest(self) -> None:
+        self.resting = True
+
+    def resume(self) -> None:
+        self.resting = False
+
+    # What the controller says.
+
+    def want(self, size: int, weight: float) -> None:
+        self.wanted = True
+        if self.state is ABSENT:
+            self.resize(size, weight)
+
+    def unwant(self) -> None:
+        self.wanted = False
+
+    def resize(self, size: int, weight: float) -> None:
+        self.size, self.weight = size, weight
+
+    # The copy.
+
+    def fill(self, stored: Stored) -> None:
+        self.stored = stored
+
+    def spoil(self) -> None:
+        """The copy may not be given to anyone who comes from now on."""
+        if not self.stale:
+            self.stale = True
+            self.may_serve = len(self.waiters) if self.state is LOADING else 0
+
+    def empty(self) -> None:
+        self.stored, self.stale = None, False
+
+    def await_purge(self, done: Done) -> None:
+        self.purging += (done,)
+
+    def end_purge(self, error: DuecacheError | None) -> None:
+        self.purging = _tell(self.purging, error)
+
+    # Who needs it.
+
+    def add_waiter(self, ticket: Ticket, due: float) -> None:
+        self.waiters.append(ticket)
+        self.deadline = min(self.deadline, due)
+        self.target = ticket.target or self.target
+
+    def take_waiters(self, count: int) -> list[Ticket]:
+        taken, self.waiters = self.waiters[:count], self.waiters[count:]
+        if not self.waiters:
+            self.deadline = inf
+        return taken
+
+    def take_impatient(self, again: float) -> list[Ticket]:
+        """Take the waiters who have no time for a try that starts at `again`."""
+        taken = [ticket for ticket in self.waiters if ticket.give_up < again]
+        self.waiters = [ticket for ticket in self.waiters if ticket.give_up >= again]
+        self.deadline = min((min(ticket.deadline, ticket.give_up) for ticket in self.waiters), default=inf)
+        return taken
+
+    def hold(self, ticket: Ticket) -> None:
+        self.holders.add(ticket)
+
+    def release(self, ticket: Ticket) -> None:
+        self.holders.remove(ticket)
+
+    def pin(self, owner: object, done: Done, now: float) -> None:
+        self.pins |= {owner}
+        if self.state in (RESIDENT, VERIFYING) and not self.stale:
+            done(None)
+        else:
+            self.pinning += (done,)
+            self.deadline = min(self.deadline, now)
+
+    def unpin(self, owners: Set[object]) -> None:
+        self.pins -= owners
+
+    def end_pinning(self, error: DuecacheError | None) -> None:
+        self.pinning = _tell(self.pinning, error)
+
+    # Its place in the queues. A change of room is returned, for the queues' totals.
+
+    def queue(self, entry: object) -> None:
+        self.queued = entry
+
+    def take_room(self, room: int) -> int:
+        more, self.room = room - self.room, room
+        return more
+
+    def count_leaving(self, room: int) -> int:
+        more, self.leaving = room - self.leaving, room
+        return more
+
+
+def _tell(listeners: tuple[Done, ...], error: DuecacheError | None) -> tuple[()]:
+    for done in listeners:
+        done(error)
+    return ()
 
 
 @dataclass(slots=True, eq=False)

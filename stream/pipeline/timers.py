@@ -1,9 +1,25 @@
-"""Things to do later, on a clock that the caller keeps."""
+"""The time of one step, and things to do later."""
 
 from collections.abc import Callable
 from heapq import heappop, heappush
 from itertools import count
 from math import inf
+
+
+class Clock:
+    """`now` stands still between readings, so that all that happens in one step has one time."""
+
+    def __init__(self, source: Callable[[], float]) -> None:
+        self.now = 0.0
+        self._source = source
+
+    def read(self) -> float:
+        now = self.now = self._source()
+        return now
+
+    def elapsed(self) -> float:
+        """The time since the last reading."""
+        return self._source() - self.now
 
 
 class Timers:

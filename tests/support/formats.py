@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from itertools import pairwise
 
-from duecache.stream.formats.options import ReadOptions
-from duecache.stream.formats.parser import Parser
-from duecache.stream.sources.files import Trace
+from duecache.stream.logs.options import ReadOptions
+from duecache.stream.logs.parser import Parser
+from duecache.stream.logs.trace import Trace
 
 FIELDS = ("key", "time", "deadline", "weight", "size", "penalty", "series", "index", "id")
 

@@ -15,10 +15,10 @@ import nats
 
 from duecache.adapters import MemoryAdapter
 from duecache.stream import Settings
+from duecache.stream.cluster.link import Location
+from duecache.stream.cluster.term import Setup
+from duecache.stream.cluster.worker import Role, Worker
 from duecache.stream.pipeline.tasks import task_group
-from duecache.stream.sources.nats.link import Location
-from duecache.stream.sources.nats.term import Setup
-from duecache.stream.sources.nats.worker import Role, Worker
 
 from .servers import DUECACHE, accepts, free_port, need, wait_until
 from .watch import Watch

@@ -85,10 +85,10 @@ class World:
 
     # What senders do.
 
-    def request(self, key, within=0.0, hold=None, **fields):
+    def request(self, key, within=0.0, **fields):
         reply = partial(self.answered, self.version[key])
         try:
-            self.tickets.append(self.scheduler.submit(Request(key, **fields), within, reply, hold=hold))
+            self.tickets.append(self.scheduler.submit(Request(key, **fields), within, reply))
         except RequestError:
             return None
         return self.tickets[-1]
@@ -97,7 +97,7 @@ class World:
         self.answers[ticket] += 1
         if ticket.op == "serve" and (self.verify or ticket.key not in self.removed):
             assert self.disk[ticket.key][1] >= version_at_arrival, "served an invalidated copy"
-            self.safe_until[ticket] = self.now + min(ticket.hold, self.scheduler.hold)
+            self.safe_until[ticket] = self.now + ticket.hold
         assert ticket.op != "drop" or ticket.penalty is not None
 
     def release(self, _key=None):
@@ -230,7 +230,7 @@ def simulate(seed):
         policy=rng.choice([*POLICIES, "guarded", "guarded"]),
         seed=seed,
         weight_by=rng.choice(["one", "size"]),
-        hold=rng.choice([0, 0.05, 0.25]),
+        hold=rng.choice([0, 0, 0.05, 0.05, 0.25, 0.25, 2.0]),
         headroom=rng.choice([0, 0.05, 0.3]),
         concurrency=rng.choice([1, 3, 32]),
         ttl=rng.choice([None, None, 0.5]),
@@ -267,7 +267,6 @@ def simulate(seed):
             "within": rng.choice([0, 0, 0.1, 1, 3]),
             "weight": rng.choice([0, 1, 1, 16]),
             "size": rng.choice([1, sizes[key], 20]),
-            "hold": rng.choice([None] * 9 + [2.0]),
         }
         fields.update(rng.choice([{}] * 6 + [{"penalty": 0.5}, {"delay": 2.0}]))
         world.after(at, partial(world.request, key, **fields))

@@ -8,7 +8,7 @@ import pytest
 from .origin import Reply
 from .video import TYPES
 
-_HLS_JS = Path(__file__).parents[1] / "gateway/node_modules/hls.js/dist/hls.min.js"
+_HLS_JS = Path(__file__).parents[1] / "video/node_modules/hls.js/dist/hls.min.js"
 _PLAY = """([url, config, rate]) => {
     const video = document.querySelector("video"), hls = new Hls(config);
     const report = window.report = {stalls: 0, levels: [], errors: [], started: false, ended: false};

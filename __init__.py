@@ -1,0 +1,62 @@
+"""A cache for requests that can wait.
+
+Each name is imported on first use, so that a program pays only for the parts that it needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+__all__ = [
+    "Adapter",
+    "AdapterError",
+    "Answer",
+    "AnswerError",
+    "Client",
+    "Command",
+    "Controller",
+    "DuecacheError",
+    "FencedError",
+    "Load",
+    "Pipeline",
+    "Request",
+    "RequestError",
+    "Settings",
+    "Stored",
+    "Summary",
+    "UncacheableError",
+    "UsageError",
+    "connect",
+]
+
+if TYPE_CHECKING:
+    from .stream import (
+        Adapter,
+        AdapterError,
+        Answer,
+        AnswerError,
+        Client,
+        Command,
+        Controller,
+        DuecacheError,
+        FencedError,
+        Load,
+        Pipeline,
+        Request,
+        RequestError,
+        Settings,
+        Stored,
+        Summary,
+        UncacheableError,
+        UsageError,
+        connect,
+    )
+else:  # Hidden from type checkers, which would otherwise accept any name.
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        value = globals()[name] = getattr(import_module(".stream", __name__), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""Users' files to requests. `trace.py` reads a whole file, and `following/` one that grows."""

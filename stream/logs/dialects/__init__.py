@@ -1,0 +1,1 @@
+"""The log formats of servers and CDNs."""

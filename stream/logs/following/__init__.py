@@ -1,0 +1,1 @@
+"""Reading a file as it grows, through rotations and restarts."""

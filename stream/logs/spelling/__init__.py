@@ -1,0 +1,1 @@
+"""Fields, numbers and times as files spell them."""

@@ -1,1 +1,0 @@
-"""Where requests come from: files, sockets, the HTTP gateway and NATS."""

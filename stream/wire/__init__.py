@@ -1,0 +1,1 @@
+"""Records as connections carry them: JSON Lines, msgpack, and the CMCD of video players."""

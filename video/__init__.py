@@ -1,0 +1,1 @@
+"""Video on demand: series from URLs, players' hints, and the gateway."""

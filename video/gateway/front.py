@@ -1,0 +1,218 @@
+"""One viewer's request: from the cache if it may be shared, and otherwise from the origin.
+
+Whatever goes wrong with the cache, the request is passed on, so a viewer fares no worse than without it.
+"""
+
+import asyncio
+import os
+import time
+from dataclasses import dataclass
+from io import FileIO
+from math import inf
+
+import anyio
+from aiohttp import web
+
+from ...stream.model import Request, RequestError
+from ...stream.pipeline.adapter import AdapterError, Stored, UncacheableError
+from ...stream.pipeline.pipeline import Pipeline
+from ...stream.pipeline.slots import Ticket
+from ...stream.wire.cmcd import Cmcd, from_request
+from ..hints import Hints
+from ..names import Name, Names
+from . import rules
+from .cors import Cors, is_uniform
+from .options import Options
+from .patience import patience
+from .recent import Recent
+from .relay import Relay
+from .sending import ACCEL_HEADER, headers_of, plain, send_file
+
+_RANGE_PATIENCE = 1.0  # How long past its deadline a viewer waits for a whole file of which it wants a part.
+_HINTS_PER_REQUEST = 4
+_SNIFFED_BYTES = 512
+_ABOUT_A_FAILURE = ("access-control-", "cache-control", "expires", "retry-after", "vary")
+
+
+@dataclass(slots=True)
+class _Visit:
+    request: web.BaseRequest
+    headers: dict[str, str]
+    name: Name
+    cmcd: Cmcd
+    arrived: float
+
+
+class Front:
+    def __init__(self, pipeline: Pipeline, relay: Relay, options: Options) -> None:
+        self._pipeline = pipeline
+        self._relay, self._options = relay, options
+        self._counts = self._pipeline.counters.gateway_requests
+        self._names = Names(options.ignore_args, options.series_pattern)
+        self._cors = Cors(relay)
+        self.hints = Hints(pipeline, self._names, options.prefetch)
+        self._passing: Recent[bool] = Recent()  # keys that it is no use to load
+        self._discarded: Recent[Stored] = Recent()
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        if request.method not in ("GET", "HEAD", "OPTIONS"):
+            self._counts["error"] += 1
+            return plain(405, "only GET, HEAD and OPTIONS are taken", {"allow": "GET, HEAD, OPTIONS"})
+        path, _, query = request.raw_path.partition("?")
+        if not path.startswith("/"):  # The absolute form. Its host counts no more than a Host header does.
+            path = request.rel_url.raw_path
+        headers = headers_of(request)
+        cmcd, query = from_request(headers, query)
+        try:
+            name = self._names.name(path, query)
+            if request.method == "OPTIONS":
+                response = await self._cors.preflight(request, name)
+            else:
+                shared = await self._share(_Visit(request, headers, name, cmcd, time.time()))
+                if shared is not None:
+                    return shared
+                response = await self._relay.forward(request, name.target)
+        except RequestError as error:
+            self._counts["error"] += 1
+            return plain(400, str(error))
+        except AdapterError as error:
+            self._counts["error"] += 1
+            status = error.status or (502 if error.retry else 404)
+            return plain(status, f"the origin cannot supply this ({status})")
+        self._counts["pass"] += 1
+        return response
+
+    async def _share(self, visit: _Visit) -> web.StreamResponse | None:
+        """The cache's answer, or None if the request is to be passed on."""
+        name, headers = visit.name, visit.headers
+        if "authorization" in headers or "cookie" in headers or visit.cmcd.object_type == "m":
+            return None
+        if not self._worth_loading(name):
+            return None
+        if not self._pipeline.holds(name.key):
+            if visit.request.method == "HEAD":
+                return None
+            if self._pipeline.congested:
+                await self._pipeline.keep_pace()
+        slack = patience(visit.cmcd, self._options)
+        for _ in range(2):  # The second time is for a copy that has gone stale.
+            ticket = await self._ask(visit, slack)
+            self.hints.came(name, visit.cmcd)
+            if ticket is None or (stored := ticket.stored) is None:
+                return None if ticket is None else self._failure(visit, ticket)
+            loaded_at = stored.loaded_at or visit.arrived
+            lifetime = rules.lifetime(stored.headers, loaded_at)
+            if rules.age(stored.headers, loaded_at, visit.arrived) < lifetime:
+                return await self._send(visit, ticket, stored)
+            self._pipeline.release_nowait(ticket)
+            self._discard(stored)
+            if rules.age(stored.headers, loaded_at, loaded_at) >= lifetime:  # It was stale when it came.
+                self._passing.put(name.key, True)
+                break
+        return None
+
+    def _worth_loading(self, name: Name) -> bool:
+        return name.cacheable and not self._passing.get(name.key)
+
+    async def _ask(self, visit: _Visit, slack: float) -> Ticket | None:
+        """The answered request. None if it is refused, or if a part is wanted and the whole is slow."""
+        name, answered = visit.name, anyio.Event()
+        abandoned = False
+
+        def reply(ticket: Ticket) -> None:
+            answered.set()
+            if abandoned:
+                asyncio.get_running_loop().call_soon(self._pipeline.release_nowait, ticket)
+                self._passing.forget(name.key)
+            # A load that runs out of time is of something too large or too slow to be worth another.
+            too_slow = time.time() - visit.arrived >= self._pipeline.settings.timeout
+            if isinstance(ticket.error, UncacheableError) or (ticket.error is not None and too_slow):
+                self._passing.put(name.key, True)
+
+        series, index = self._names.place(name)
+        request = Request(name.key, series=series, index=index)
+        announced = self.hints.announced(name, visit.cmcd)
+        try:
+            ticket = self._pipeline.request_nowait(
+                request, slack, reply, target=name.target, announced=announced
+            )
+        except RequestError:  # It is known to be too large, or we are stopping.
+            return None
+        whole = visit.headers.get("range", "bytes=0-") == "bytes=0-"
+        try:
+            with anyio.move_on_after(inf if whole else slack + _RANGE_PATIENCE):
+                await answered.wait()
+        finally:
+            abandoned = not answered.is_set()
+        if abandoned:
+            self._passing.put(name.key, True)  # Until the load ends.
+            return None
+        return ticket
+
+    def _failure(self, visit: _Visit, ticket: Ticket) -> web.Response | None:
+        """The origin's word that an object is missing, or that it is in trouble, holds for all who waited.
+
+        Any other refusal may be about who asked, and each viewer hears it from the origin.
+        """
+        error = ticket.error
+        if not isinstance(error, AdapterError) or (status := error.status) is None or visit.name.personal:
+            return None
+        if (status not in (404, 410, 429) and status < 500) or not rules.suits(error.headers, visit.headers):
+            return None
+        if "origin" in visit.headers and not is_uniform(error.headers):
+            return None
+        self._counts["error"] += 1
+        headers = {name: value for name, value in error.headers.items() if name.startswith(_ABOUT_A_FAILURE)}
+        return plain(status, f"the origin answered {status}", headers)
+
+    def _discard(self, stored: Stored) -> None:
+        """Everyone who was served this copy comes here. Only the first may act, or its successor would go."""
+        if self._discarded.get(stored.key) is not stored and not self._pipeline.stopping:
+            self._discarded.put(stored.key, stored)
+            self._pipeline.invalidate_nowait(stored.key, lambda _: None)
+
+    async def _send(self, visit: _Visit, ticket: Ticket, stored: Stored) -> web.StreamResponse | None:
+        request, name, path = visit.request, visit.name, stored.path or ""
+        try:
+            file = FileIO(path)
+        except OSError:
+            return None
+        with file:
+            if ACCEL_HEADER not in request.headers:  # Else the hold must last until nginx has opened it.
+                self._pipeline.release_nowait(ticket)
+            if _is_manifest(stored, file):
+                self._passing.put(name.key, True)
+                self._discard(stored)
+                return None
+            if not rules.suits(stored.headers, visit.headers):
+                return None
+            headers = await self._cors.headers(name, stored.headers, visit.headers.get("origin"))
+            if headers is None:
+                return None
+            loaded_at, size = stored.loaded_at or visit.arrived, stored.size or 0
+            hit = loaded_at < visit.arrived
+            self._counts["hit" if hit else "miss"] += 1
+            headers.pop("date", None)
+            headers["age"] = str(int(rules.age(stored.headers, loaded_at, time.time())))
+            headers["cache-status"] = "duecache; hit" if hit else "duecache; fwd=miss"
+            if request.method == "GET":
+                self._take_hints(visit, size)
+            return await send_file(request, file, size, headers, os.path.basename(path))
+
+    def _take_hints(self, visit: _Visit, size: int) -> None:
+        for hint in visit.cmcd.hints[:_HINTS_PER_REQUEST]:
+            if (target := hint.resolve(visit.name.path)) is None:
+                continue
+            path, _, query = target.partition("?")
+            try:
+                name = self._names.name(path, from_request({}, query)[1])
+            except RequestError:
+                continue
+            if name.key != visit.name.key and self._worth_loading(name):
+                self.hints.take(name, visit.cmcd, max(size, 1))
+
+
+def _is_manifest(stored: Stored, file: FileIO) -> bool:
+    """One whose name did not tell. What says that it is media is believed, so that a hit reads no disk."""
+    is_media = stored.headers.get("content-type", "").startswith(("video/", "audio/"))
+    return rules.is_manifest(stored.headers, b"" if is_media else os.pread(file.fileno(), _SNIFFED_BYTES, 0))

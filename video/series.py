@@ -1,0 +1,34 @@
+"""From a URL's path to its place in a series, such as a segment's number within its rendition."""
+
+import re
+
+from ..stream.model import MAX_KEY_BYTES, UsageError, shown
+
+# The last number in the file's name, not counting tags such as -v1, -a1 or _720p, or an init segment's.
+_NUMBERED = re.compile(
+    r"/(?![^/]*(?<![a-z])init(?:ialization)?(?![a-z]))"
+    r"(?:(?!\.[a-z][a-z0-9]*$)[^/])*?(?<![0-9])(?P<index>[0-9]{1,18})"
+    r"(?:[-_](?:[vaf][0-9]{1,2}|[0-9]{1,5}[pk]|[a-z]+)){0,4}(?:\.[a-z][a-z0-9]*)?$",
+    re.IGNORECASE,
+)
+
+
+class SeriesRule:
+    """`pattern` replaces the built-in rule. It has a group `index`, and may have a group `series`."""
+
+    def __init__(self, pattern: str | None = None) -> None:
+        try:
+            self._pattern = _NUMBERED if pattern is None else re.compile(pattern)
+        except (re.error, OverflowError) as error:
+            raise UsageError(f"series-pattern {shown(pattern)}: {error}") from None
+        if "index" not in self._pattern.groupindex:
+            raise UsageError("series-pattern needs a group for the segment's number: (?P<index>[0-9]+)")
+
+    def place(self, path: str) -> tuple[str | None, int | None]:
+        """The series and index, if there are any, of a path that starts with a slash and has no query."""
+        match = self._pattern.search(path)
+        if match is None or not re.fullmatch(r"[0-9]{1,18}", match["index"] or ""):
+            return None, None
+        start, end = match.span("index")
+        series = match.groupdict().get("series") or f"{path[1:start]}#{path[end:]}"
+        return series[:MAX_KEY_BYTES], int(match["index"])

@@ -9,7 +9,7 @@ demo: .venv/run
 	$(BIN)/duecache demo
 
 test: .venv/dev $(HLS_JS)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 3
 
 lint: .venv/dev build/typing/duecache
 	$(BIN)/ruff check .

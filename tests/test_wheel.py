@@ -6,14 +6,14 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-PACKAGES = ("stream", "adapters", "metrics", "offline", "video", "cli")
+PACKAGES = [path.parent.name for path in ROOT.glob("*/__init__.py")]
 
 
 def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
     source = tmp_path / "source"
     for package in PACKAGES:
         shutil.copytree(ROOT / package, source / package, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md", "__init__.py", "py.typed"):
+    for name in ("pyproject.toml", "setup.py", "README.md", "__init__.py", "py.typed"):
         shutil.copy(ROOT / name, source)
     files = {f"duecache/{path.relative_to(source)}" for path in source.glob("*/**/*") if path.is_file()}
     files |= {"duecache/__init__.py", "duecache/py.typed"}

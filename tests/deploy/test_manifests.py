@@ -109,9 +109,16 @@ def test_the_image(here):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     extras = re.search(r"/source\[(.*?)\]", DOCKERFILE)[1].split(",")
     assert set(extras) <= project["project"]["optional-dependencies"].keys()
-    needed = {package.split(".")[1] for package in project["tool"]["setuptools"]["packages"][1:]}
+    needed = {path.parent.name for path in ROOT.glob("*/__init__.py")}
     context = set(re.findall("^!(.*)", (ROOT / ".dockerignore").read_text(), re.M))
-    assert context == {*needed, "__init__.py", "py.typed", "pyproject.toml", project["project"]["readme"]}
+    assert context == {
+        *needed,
+        "__init__.py",
+        "py.typed",
+        "setup.py",
+        "pyproject.toml",
+        project["project"]["readme"],
+    }
 
     check = [sys.executable, *map(here.moved, instruction("HEALTHCHECK")[1:])]
     settings = {"CAPACITY": "1GiB", "LISTEN": "tcp://0.0.0.0:7070", "ADAPTER": "dir:///var/cache/duecache"}

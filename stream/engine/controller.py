@@ -124,6 +124,19 @@ class Controller:
             self._now = now
         return out
 
+    def load_early(self, count: int, *, until: float = inf) -> list[Command]:
+        """Load `count` waiting keys before they are due, earliest first, so that one call can fetch them all.
+
+        Keys due after `until` go on waiting. The clock stands still, and nobody is dropped. Where the policy
+        loads several keys in one step, the last step can take the loads past `count`.
+        """
+        out: list[Command] = []
+        plan, enough = self._plan, self.summary.loads + count
+        while self._waiting and self.summary.loads < enough and plan.due <= until:
+            plan.step()
+            self._follow(out, may_drop=False)
+        return out
+
     def finish(self) -> list[Command]:
         """Let the clock run on until every request is answered."""
         out: list[Command] = []

@@ -127,3 +127,15 @@ def test_outcomes_correct_the_plan():
 def test_bad_settings_are_refused(options):
     with pytest.raises(UsageError):
         Controller(1, **options)
+
+
+@pytest.mark.parametrize("policy", ["guarded", "fast", "paper", "lru-wait"])
+def test_waiting_keys_can_be_loaded_early_in_order_of_deadline(policy):
+    cache = Controller(10, policy=policy)
+    for key, within, penalty in [("c", 30, None), ("a", 10, None), ("d", 40, None), ("b", 20, 0.001)]:
+        cache.submit(Request(key, 1, within=within, penalty=penalty))
+    assert told(cache.load_early(2)) == ["1 load a", "1 serve a", "1 load b", "1 serve b"]
+    assert told(cache.load_early(5, until=35)) == ["1 load c", "1 serve c"]
+    assert cache.submit(Request("e", 2, within=50)) == []
+    assert told(cache.load_early(5)) == ["2 load d", "2 serve d", "2 load e", "2 serve e"]
+    assert cache.finish() == []

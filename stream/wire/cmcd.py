@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote, unquote_plus
 
 import http_sf
 
@@ -104,14 +104,14 @@ class Cmcd:
 
 
 def split_query(query: str) -> tuple[str, str]:
-    """A raw query without its CMCD arguments, otherwise byte for byte; and their decoded content."""
+    """A raw query without its CMCD arguments, otherwise byte for byte; and their form-decoded content."""
     if "CMCD" not in query:
         return query, ""
     kept, found = [], []
     for argument in query.split("&"):
         name, _, value = argument.partition("=")
         if name == "CMCD":
-            found.append(unquote(value))
+            found.append(unquote_plus(value))
         else:
             kept.append(argument)
     return "&".join(kept), ",".join(found)
@@ -136,6 +136,7 @@ def parse(*payloads: str) -> Cmcd:
                     members[name] = value
     get = members.get
     rate, kind, session = _number(get("pr")), get("ot"), get("sid")
+    kind = str(kind) if isinstance(kind, str | http_sf.Token) else None
     return Cmcd(
         deadline=_seconds(get("dl")),
         buffer=_seconds(get("bl")),
@@ -144,12 +145,12 @@ def parse(*payloads: str) -> Cmcd:
         hints=_hints(get("nor"), get("nrr")),
         rate=1.0 if rate is None else rate,
         duration=_seconds(get("d")),
-        object_type=str(kind) if isinstance(kind, str | http_sf.Token) else None,
+        object_type=kind,
         session=session[:_MAX_SESSION] if isinstance(session, str) else None,
         version=int(_number(get("v")) or 1),
-        bitrate=_number(get("br")),
-        top_bitrate=_number(get("tb")),
-        throughput=_number(get("mtp")),
+        bitrate=_rate(get("br"), kind),
+        top_bitrate=_rate(get("tb"), kind),
+        throughput=_rate(get("mtp"), kind),
     )
 
 
@@ -176,6 +177,15 @@ def _number(value: Any) -> float | None:
     if isinstance(value, bool) or not isinstance(value, int | float | Decimal) or value < 0:
         return None
     return float(value)
+
+
+def _rate(value: Any, kind: str | None) -> float | None:
+    """Version 2 lists a rate for each type of object: `(3000;v 164;a)`. Only this object's counts."""
+    if isinstance(value, list):
+        own = [member for member in value if kind in member[1]]
+        untyped = [member for member in value if not member[1]]
+        value = own or untyped or (value if kind is None and len(value) == 1 else None)
+    return _number(value)
 
 
 def _seconds(value: Any) -> float | None:

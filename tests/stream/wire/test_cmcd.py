@@ -1,4 +1,4 @@
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote, urlencode
 
 import pytest
 from hypothesis import given
@@ -35,6 +35,28 @@ def test_version_2_lists():
     cmcd = parse('bl=(9000;v 5000;a),nor=("../a/3%20.m4v";r="0-99" "4.m4v"),v=2')
     assert (cmcd.within, cmcd.version) == (5, 2)
     assert cmcd.hints == (Hint("../a/3%20.m4v", "0-99"), Hint("4.m4v"))
+
+
+@pytest.mark.parametrize(
+    ("rates", "kind", "expected"),
+    [
+        ("(3000;v 164;a)", ",ot=v", 3000),
+        ("(3000;v 164;a)", ",ot=a", 164),
+        ("(164;a 3000)", ",ot=v", 3000),
+        ("(3000;v)", "", 3000),
+        ("(3000;v 164;a)", "", None),
+        ("(164;a)", ",ot=v", None),
+    ],
+)
+def test_version_2_has_a_rate_for_each_type_of_object(rates, kind, expected):
+    cmcd = parse(f"br={rates},mtp={rates}{kind},tb={rates},v=2")
+    assert (cmcd.bitrate, cmcd.top_bitrate, cmcd.throughput) == (expected,) * 3
+
+
+def test_a_query_is_form_encoded():
+    payload = 'bl=(9000;v 5000;a),nor=("a+b.m4v" "4.m4v"),v=2'
+    cmcd, rest = from_request({}, urlencode({"CMCD": payload}) + "&sig=a+b")
+    assert (cmcd.buffer, cmcd.hints, rest) == (5, (Hint("a+b.m4v"), Hint("4.m4v")), "sig=a+b")
 
 
 def test_bitmovin_sends_unrounded_floats_unencoded_and_always_su():

@@ -81,5 +81,5 @@ class DirectoryAdapter(Adapter):
             raise AdapterError(f"cannot use {self._store.root}: {error.strerror or error}") from error
 
 
-def from_url(url: str, origin: str | None) -> Adapter:
+def from_url(url: str, origin: str | Origin | None) -> Adapter:
     return DirectoryAdapter(local_path(url), open_origin(needed_origin("dir", origin)))

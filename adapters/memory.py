@@ -2,6 +2,7 @@
 
 from ..stream.model import UsageError
 from ..stream.pipeline.adapter import Adapter, Load
+from .origins.protocol import Origin
 
 
 class MemoryAdapter(Adapter):
@@ -22,7 +23,7 @@ class MemoryAdapter(Adapter):
         self.keys.discard(key)
 
 
-def from_url(url: str, origin: str | None) -> Adapter:
+def from_url(url: str, origin: str | Origin | None) -> Adapter:
     if url.partition("://")[2]:
         raise UsageError("memory:// takes no host, path or options")
     if origin is not None:

@@ -17,6 +17,7 @@ from itertools import islice
 from ..stream.model import RequestError, UsageError, check_key, shown
 from ..stream.pipeline.adapter import Adapter, AdapterError, Load, Stored
 from .origins.file import OriginFile, path_of
+from .origins.protocol import Origin
 from .settings import local_path
 from .tasks import in_thread
 
@@ -204,8 +205,8 @@ class PageCacheAdapter(Adapter):
         return None
 
 
-def from_url(url: str, origin: str | None) -> Adapter:
-    if url.partition("://")[2] or origin is None or not origin.lower().startswith("file://"):
+def from_url(url: str, origin: str | Origin | None) -> Adapter:
+    if url.partition("://")[2] or not isinstance(origin, str) or not origin.lower().startswith("file://"):
         raise UsageError("write --adapter pagecache:// --origin file:///path, with the path of the files")
     if sys.platform != "linux":
         raise UsageError("pagecache:// works only on Linux")

@@ -213,7 +213,7 @@ class RedisAdapter(Adapter):
             raise AdapterError(f"{self._name}: {str(error).partition(' script: ')[0]}") from error
 
 
-def from_url(url: str, origin: str | None) -> Adapter:
+def from_url(url: str, origin: str | Origin | None) -> Adapter:
     settings = options(url, "namespace", "prefix", "ssl_ca_certs")
     namespace, prefix = settings.get("namespace", "default"), settings.get("prefix", "")
     parts = split_url(url)

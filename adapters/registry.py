@@ -7,7 +7,9 @@ from typing import cast
 from ..stream.extras import require
 from ..stream.model import UsageError
 from ..stream.pipeline.adapter import Adapter
-from ..stream.urls import redacted
+from ..stream.urls import Headers, redacted
+from .origins.protocol import Origin
+from .origins.registry import open_origin
 
 _GROUP = "duecache.adapters"
 _BUILT_IN = {
@@ -19,14 +21,21 @@ _BUILT_IN = {
     "varnish": ".varnish",
 }
 
-_Factory = Callable[[str, str | None], Adapter]
+_Factory = Callable[[str, str | Origin | None], Adapter]
 
 
-def open_adapter(url: str, origin: str | None = None) -> Adapter:
-    """The adapter that `url` names, loading from `origin`. Nothing is touched until its `open` is awaited."""
+def open_adapter(url: str, origin: str | Origin | None = None, *, origin_headers: Headers = ()) -> Adapter:
+    """The adapter that `url` names, loading from `origin`. Nothing is touched until its `open` is awaited.
+
+    `origin` is a URL, or an Origin of your own. `origin_headers` go with every request to an origin's URL.
+    """
     scheme, mark, _ = url.partition("://")
     if not mark:
         raise UsageError(f"an adapter is a URL such as memory:// or dir:///path, not {redacted(url)!r}")
+    if origin_headers:
+        if origin is None:
+            raise UsageError("origin headers need an origin: --origin http(s)://...")
+        origin = open_origin(origin, origin_headers)
     return _factory(scheme.lower())(url, origin)
 
 

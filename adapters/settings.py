@@ -1,10 +1,13 @@
 """The parts of an adapter's URL."""
 
 import os
+from typing import TypeVar
 from urllib.parse import parse_qsl, unquote
 
 from ..stream.model import UsageError, shown
 from ..stream.urls import split_url
+
+_T = TypeVar("_T")
 
 
 def options(url: str, *known: str) -> dict[str, str]:
@@ -32,7 +35,8 @@ def local_path(url: str) -> str:
     return os.path.abspath("." + path if parts.netloc == "." else path)
 
 
-def needed_origin(scheme: str, origin: str | None) -> str:
+def needed_origin(scheme: str, origin: _T | None) -> _T:
     if origin is None:
-        raise UsageError(f"{scheme}:// needs an origin to load from: --origin http(s)://... or file:///path")
+        choices = "http(s)://..., s3://bucket/prefix or file:///path"
+        raise UsageError(f"{scheme}:// needs an origin to load from: --origin {choices}")
     return origin

@@ -16,7 +16,9 @@ from yarl import URL
 from ..stream.model import UsageError, shown
 from ..stream.pipeline.adapter import Adapter, AdapterError, Load, Stored, UncacheableError
 from ..stream.urls import BaseUrl, redacted, split_url
-from .origins.http import cacheable_headers, http_errors, new_session, url_of
+from .origins.answers import cacheable_headers
+from .origins.http import http_errors, new_session, url_of
+from .origins.protocol import Origin
 from .settings import options
 from .tasks import to_the_end
 
@@ -68,7 +70,7 @@ class VarnishAdapter(Adapter):
         fetch = asyncio.ensure_future(self._command("load", url))
         try:
             response = await asyncio.shield(fetch)
-            headers = cacheable_headers(response)
+            headers = cacheable_headers(response.status, response.headers)
             if response.headers.get("Duecache-Kept") != "true":
                 raise UncacheableError(f"{self._name} was told by the origin or its VCL not to keep it")
             if response.content_length is not None:
@@ -125,13 +127,17 @@ class VarnishAdapter(Adapter):
         return response
 
 
-def from_url(url: str, origin: str | None) -> Adapter:
+def from_url(url: str, origin: str | Origin | None) -> Adapter:
     parts = split_url(url)
     if not parts.hostname or parts.username is not None:
         raise UsageError(f"{redacted(url)!r} is not of the form varnish://host:port[/path][?host=NAME]")
     host = options(url, "host").get("host", parts.netloc)
     if not (host and host.isascii() and host.isprintable()):
         raise UsageError(f"{shown(host)} cannot be a Host header")
+    if not isinstance(origin, str | None):
+        raise UsageError(
+            "Varnish fetches from its own back end: set that, and any headers for it, in its VCL"
+        )
     # Varnish has its own back end. Of an origin, only the path below which keys lie matters here.
     path = parts.path.rstrip("/") or (BaseUrl(origin).path if origin else "")
     return VarnishAdapter(BaseUrl(f"http://{parts.netloc}{path}"), host)

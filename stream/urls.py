@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from base64 import b64encode
+from collections.abc import Iterable, Mapping
 from urllib.parse import SplitResult, quote, unquote, unquote_to_bytes, urljoin, urlsplit
 
 from .model import RequestError, UsageError, shown
@@ -13,6 +14,13 @@ _PLAIN_IN_TARGET = _PLAIN_IN_KEY + "+;%?[]"
 _DOT_SEGMENT = re.compile(r"(?:^|[/\\])\.\.?\s*(?:$|[/\\;\0])")
 _ODD_ESCAPES = {"%c0%ae|%u002e": ".", "%c0%af|%c1%9c|%u002f|%u005c": "/"}
 _MAX_DECODINGS = 8
+_HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+_SET_BY_THE_CLIENT = re.compile(
+    r"connection|content-length|transfer-encoding|upgrade|range|if-.*", re.IGNORECASE
+)
+
+Headers = Mapping[str, str] | Iterable[str]
+"""Request headers: a mapping, or lines of the form `Name: value`."""
 
 
 def redacted(url: str) -> str:
@@ -37,6 +45,26 @@ def split_url(url: str) -> SplitResult:
     except ValueError:
         pass
     raise UsageError(f"{redacted(url)!r} has a bad host or port (in a password, escape / ? and #)")
+
+
+def request_headers(headers: Headers) -> dict[str, str]:
+    """Check a user's headers, with errors that quote no value. Those of one name are joined."""
+    if isinstance(headers, Mapping):
+        pairs = [(name, ":", value) for name, value in headers.items()]
+    else:
+        pairs = [line.partition(":") for line in ([headers] if isinstance(headers, str) else headers)]
+    checked: dict[str, str] = {}
+    for number, (name, colon, value) in enumerate(pairs, 1):
+        if not (colon and _HEADER_NAME.fullmatch(name) and isinstance(value, str)):
+            raise UsageError(f"origin header number {number} is not of the form 'Name: value'")
+        name, value = name.title(), value.strip()
+        if not value.replace("\t", " ").isprintable():
+            raise UsageError(f"the origin header {name} has a line break or a control character in its value")
+        if _SET_BY_THE_CLIENT.fullmatch(name):
+            raise UsageError(f"{name} cannot be an origin header: duecache sets it where it is needed")
+        joint = "; " if name == "Cookie" else ", "
+        checked[name] = checked[name] + joint + value if name in checked else value
+    return checked
 
 
 def climbs(path: str) -> bool:
@@ -64,7 +92,7 @@ class BaseUrl:
     Send that URL as it is (`yarl.URL(url, encoded=True)`), and let no client follow redirects by itself.
     """
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, headers: Headers = ()) -> None:
         if not url.isprintable():
             raise UsageError(f"{redacted(url)!r} has a character that cannot stand in a URL")
         parts = split_url(url)
@@ -79,12 +107,20 @@ class BaseUrl:
         self.path = quote(parts.path.rstrip("/"), _PLAIN_IN_TARGET) + "/"
         self.url = f"{parts.scheme}://{host}{self.path}"
         """The base without credentials, ending in a slash."""
-        self.headers: dict[str, str] = {}
-        """The base's credentials, if it has any, as a request header."""
+        self.name = self.url
+        """The base as the user knows it, for messages and records."""
+        self.headers = request_headers(headers)
+        """What goes with every request, the URL's credentials included. Treat the values as secrets."""
         if parts.username is not None:
+            if "Authorization" in self.headers:
+                raise UsageError("the origin has both a user in its URL and an Authorization header")
             secret = unquote_to_bytes(f"{parts.username}:{parts.password or ''}")
             self.headers["Authorization"] = "Basic " + b64encode(secret).decode()
         self._server = _server(urlsplit(self.url))
+
+    async def headers_for(self, method: str, url: str) -> Mapping[str, str]:
+        """The headers for one request below the base. A base that signs its requests does so here."""
+        return self.headers
 
     def for_key(self, key: str) -> str:
         """The URL of a key, which is a literal path: `?`, `#`, `%` and spaces in it are text."""

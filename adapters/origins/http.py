@@ -1,24 +1,21 @@
-"""An HTTP(S) origin, and the reading of HTTP answers that the Varnish adapter shares."""
+"""An HTTP(S) origin, and the client that the Varnish adapter shares."""
 
-import re
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 
 import aiohttp
+from multidict import CIMultiDict
 from yarl import URL
 
 from ...stream.model import RequestError
-from ...stream.pipeline.adapter import AdapterError, Load, UncacheableError
+from ...stream.pipeline.adapter import AdapterError, Load
 from ...stream.urls import BaseUrl
+from .answers import cacheable_headers, secrets_in
 from .protocol import Body
 
 _MAX_REDIRECTS = 5
 _REDIRECTS = (301, 302, 303, 307, 308)
-_KEPT = re.compile(
-    r"content-(?:type|encoding|language|disposition|security-policy)|etag|last-modified|cache-control|expires"
-    r"|age|date|vary|retry-after|access-control-.*|timing-allow-origin|cross-origin-.*|x-content-type-options"
-)
-_FORBIDDING = re.compile(r"(?:^|,)\s*(no-store|no-cache|private)\s*(?:$|[,=;])", re.IGNORECASE)
+_MAX_HEADER_BYTES = 64 << 10
 
 
 def new_session(headers: dict[str, str]) -> aiohttp.ClientSession:
@@ -27,6 +24,8 @@ def new_session(headers: dict[str, str]) -> aiohttp.ClientSession:
         connector=aiohttp.TCPConnector(limit=0),
         cookie_jar=aiohttp.DummyCookieJar(),
         auto_decompress=False,
+        max_line_size=_MAX_HEADER_BYTES,
+        max_field_size=_MAX_HEADER_BYTES,
         timeout=aiohttp.ClientTimeout(total=None),
         headers={"Accept-Encoding": "identity", "User-Agent": "duecache", **headers},
     )
@@ -53,31 +52,11 @@ def url_of(base: BaseUrl, load: Load) -> str:
     return base.for_key(load.key) if load.target is None else base.for_target(load.target)
 
 
-def cacheable_headers(response: aiohttp.ClientResponse) -> dict[str, str]:
-    """The headers to keep. Raises unless the answer is a whole object that a shared cache may store."""
-    headers: dict[str, str] = {}
-    for name, value in response.headers.items():
-        if _KEPT.fullmatch(name := name.lower()):
-            headers[name] = f"{headers[name]}, {value}" if headers.get(name, value) != value else value
-    status = response.status
-    if status >= 400:
-        retry = status >= 500 or status in (408, 429)
-        raise AdapterError(f"the origin answered {status}", retry=retry, status=status, headers=headers)
-    if status not in (200, 203):
-        raise UncacheableError(f"the origin answered {status}, which is not a whole object")
-    if forbidding := _FORBIDDING.search(headers.get("cache-control", "")):
-        raise UncacheableError(f"the origin forbids caching with Cache-Control: {forbidding[1]}")
-    if "Set-Cookie" in response.headers:
-        raise UncacheableError("the origin's answer sets a cookie, so it cannot be shared")
-    if "*" in map(str.strip, headers.get("vary", "").split(",")):
-        raise UncacheableError("the origin forbids caching with Vary: *")
-    return headers
-
-
 class HttpOrigin:
-    def __init__(self, url: str) -> None:
-        self._base = BaseUrl(url)
-        self._name = f"the origin {self._base.url}"
+    def __init__(self, base: BaseUrl) -> None:
+        self.base = base
+        self._name = f"the origin {base.name}"
+        self._secrets = secrets_in(base.headers)
         self._session: aiohttp.ClientSession | None = None
 
     @asynccontextmanager
@@ -85,30 +64,53 @@ class HttpOrigin:
         with http_errors(self._name):
             response = await self._get(load)
         try:
-            headers = cacheable_headers(response)
+            try:
+                headers = cacheable_headers(response.status, response.headers, self._secrets)
+            except AdapterError as error:
+                raise (await self._refusal(response, error) if response.status > 300 else error) from None
             if response.content_length is not None:
                 await load.reserve(response.content_length)
             yield Body(headers, self._chunks(response, load))
         finally:
             response.release()  # This closes the connection if the body is unfinished.
 
+    async def ask(self, method: str, target: str, headers: Mapping[str, str]) -> aiohttp.ClientResponse:
+        """Send one request on a viewer's behalf, and return whatever answer comes, redirects included.
+
+        The origin's own headers and signature overrule `headers`. Raises RequestError for a target outside
+        the base, and AdapterError if there is no answer. The caller bounds the time, and releases the answer.
+        """
+        url = self.base.for_target(target)
+        with http_errors(self._name):
+            return await self._send(method, url, headers)
+
+    async def _send(self, method: str, url: str, headers: Mapping[str, str]) -> aiohttp.ClientResponse:
+        if self._session is None:
+            self._session = new_session({})
+        merged = CIMultiDict(headers)
+        merged.update(await self.base.headers_for(method, url))
+        return await self._session.request(
+            method, URL(url, encoded=True), headers=merged, allow_redirects=False
+        )
+
     async def close(self) -> None:
         session, self._session = self._session, None
         if session is not None:
             await session.close()
 
+    async def _refusal(self, response: aiohttp.ClientResponse, error: AdapterError) -> AdapterError:
+        return error
+
     async def _get(self, load: Load) -> aiohttp.ClientResponse:
         """A target is a viewer's own URL. A redirect of it may be for the moment, and is theirs to follow."""
-        url = url_of(self._base, load)
-        if self._session is None:
-            self._session = new_session(self._base.headers)
+        url = url_of(self.base, load)
         for _ in range(_MAX_REDIRECTS + 1):
-            response = await self._session.get(URL(url, encoded=True), allow_redirects=False)
+            response = await self._send("GET", url, {})
             redirected = response.status in _REDIRECTS and "Location" in response.headers
             if not redirected or load.target is not None:
                 return response
             response.release()
-            url = self._base.for_redirect(url, response.headers["Location"])
+            url = self.base.for_redirect(url, response.headers["Location"])
         raise AdapterError(f"the origin redirects more than {_MAX_REDIRECTS} times", retry=False)
 
     async def _chunks(self, response: aiohttp.ClientResponse, load: Load) -> AsyncIterator[bytes]:

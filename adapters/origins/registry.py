@@ -1,20 +1,35 @@
 """From a URL to its origin."""
 
+from ...stream.extras import require
 from ...stream.model import UsageError
-from ...stream.urls import redacted
+from ...stream.urls import BaseUrl, Headers, redacted
 from ..settings import local_path
 from .protocol import Origin
 
 
-def open_origin(url: str) -> Origin:
-    """The origin at an http(s):// or file:// base. Nothing is touched until the first fetch."""
-    scheme = url.partition("://")[0].lower()
+def open_origin(url: str | Origin, headers: Headers = ()) -> Origin:
+    """The origin at an http(s)://, s3:// or file:// base. Nothing is fetched or connected to yet.
+
+    `headers` go with every request. An Origin is returned as it is, so an adapter can take either.
+    """
+    scheme = url.partition("://")[0].lower() if isinstance(url, str) else None
+    if headers and scheme in (None, "file"):
+        raise UsageError("origin headers are only for an http(s):// or s3:// origin")
+    if not isinstance(url, str):
+        if isinstance(url, type) or not (hasattr(url, "fetch") and hasattr(url, "close")):
+            raise UsageError(f"an origin is a URL, or an object with fetch and close, not {type(url)}")
+        return url
     if scheme in ("http", "https"):
         from .http import HttpOrigin
 
-        return HttpOrigin(url)
+        return HttpOrigin(BaseUrl(url, headers))
+    if scheme == "s3":
+        require("botocore", "s3", "s3://")
+        from .s3 import Bucket, S3Origin
+
+        return S3Origin(Bucket(url, headers))
     if scheme == "file":
         from .file import FileOrigin
 
         return FileOrigin(local_path(url))
-    raise UsageError(f"an origin starts with http://, https:// or file://, not {redacted(url)!r}")
+    raise UsageError(f"an origin starts with http://, https://, s3:// or file://, not {redacted(url)!r}")

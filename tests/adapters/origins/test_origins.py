@@ -40,7 +40,14 @@ async def failure(url, key, **options):
 async def test_bytes_and_headers_are_the_origins(web):
     packed = gzip.compress(b"text" * 100)
     kept = {"content-encoding": "gzip", "etag": '"1"', "access-control-allow-origin": "*", "vary": "Origin"}
-    web.objects["a"] = Reply(packed, headers=kept | {"Vary": "Accept", "X-Internal": "1"})
+    kept |= {
+        "link": "</b>; rel=next",
+        "cmsd-static": "ot=v",
+        "x-frame-options": "DENY",
+        "x-long": "x" * 63_000,
+    }
+    dropped = {"Connection": "X-Hop", "X-Hop": "1", "Keep-Alive": "timeout=5", "X-Accel-Redirect": "/b"}
+    web.objects["a"] = Reply(packed, headers=kept | dropped | {"Vary": "Accept"})
     body, headers = await fetch(web.url, "a")
     assert body == packed
     assert headers == kept | {"vary": "Origin, Accept", "date": headers["date"]}
@@ -66,6 +73,8 @@ async def test_only_passing_faults_are_retried(web, status):
         Reply(headers={"Cache-Control": "max-age=5, No-Store"}),
         Reply(headers={"Cache-Control": "public", "cache-control": 'private="x"'}),
         Reply(headers={"Cache-Control": "no-cache"}),
+        Reply(headers={"Cache-Control": "max-age=60", "CDN-Cache-Control": "private"}),
+        Reply(headers={"Surrogate-Control": "no-store"}),
         Reply(headers={"Set-Cookie": "a=b"}),
         Reply(headers={"Vary": "Accept, *"}),
         Reply(b"part", status=206),

@@ -11,7 +11,7 @@ from .protocol import DROP, LOAD, Move
 from .queues import Entry
 from .ranking import Ranking
 
-_LOOK_PAST = 8  # How many heavy keys a batch of light ones looks past.
+_LOOK_PAST = 32  # How many heavy keys a batch of light ones looks past.
 _RATE_WINDOW = 1024  # The fewest ticks over which the request rate is measured, once there are so many.
 
 
@@ -23,6 +23,7 @@ class Fast:
         self._ranking = Ranking(capacity, self.moves)
         self._agenda: list[tuple[float, int, Entry]] = []  # a heap: when, the request's tick, its key
         self._soft = 0  # requests in the entries' `soft`
+        self._forgone = 0.0  # penalties above the weight, paid for waiting keys to spare those held
         self._now = -inf
         self._marks: list[tuple[int, float]] = []  # ticks and their times
 
@@ -52,9 +53,7 @@ class Fast:
         if self._now < due < inf:
             self._now = due
         if entry.due == due:
-            if entry is self._ranking.displaced:
-                self._batch(entry)
-            self._load(entry)
+            self._load_due(entry)
         elif entry.soft is not None and tick in entry.soft:
             self._load_or_drop(entry, entry.soft, tick)
         self.due = agenda[0][0] if agenda else inf
@@ -81,6 +80,11 @@ class Fast:
     def report(self) -> dict[str, float]:
         return {}
 
+    def _load_due(self, entry: Entry) -> None:
+        if entry.displaced_by == self._ranking.displaced.load:
+            self._batch(entry)
+        self._load(entry)
+
     def _load(self, entry: Entry) -> None:
         self._ranking.admit(entry)
         self.moves.append((LOAD, entry.key))
@@ -93,27 +97,28 @@ class Fast:
             self._soft -= len(entry.soft)
             entry.soft = None
 
-    def _batch(self, heavy: Entry) -> None:
+    def _batch(self, back: Entry) -> None:
         """A key is back for the room that it has just given up. First pass light keys through that room.
 
-        Otherwise each of them could push it out again. They weigh no more than it does, so if this was
-        needless it has at most doubled the cost of one load.
+        Otherwise each of them could empty it again when its own deadline comes. Together they weigh no more
+        than the keys that gave up the room, so if this was needless it has at most doubled what those cost.
+        Keys up to twice as large as the room pass too, or sizes that creep up would each empty it anew.
         """
-        agenda, budget = self._agenda, heavy.weight
+        agenda, displaced = self._agenda, self._ranking.displaced
+        budget, heaviest, largest = displaced.weight, displaced.weight / 2, 2 * displaced.size
+        displaced.weight = 0.0
         skipped: list[tuple[float, int, Entry]] = []
-        while agenda and len(skipped) < _LOOK_PAST:
+        while budget > 0 and agenda and len(skipped) < _LOOK_PAST:
             _, tick, entry = item = heappop(agenda)
-            if entry.due is None and not (entry.soft and tick in entry.soft):
+            if entry is back or (entry.due is None and not (entry.soft and tick in entry.soft)):
                 continue
-            if (
-                entry.due is None
-                or entry.size > heavy.size
-                or not entry.weight < min(budget, heavy.weight / 4)
-            ):
-                skipped.append(item)
-            else:
+            wanted = entry.due is not None or entry.penalties > entry.weight
+            if wanted and entry.size <= largest and entry.weight <= min(heaviest, budget):
                 budget -= entry.weight
+                entry.unlink()  # So it is the first to go, and the next one takes its room.
                 self._load(entry)
+            else:
+                skipped.append(item)
         for item in skipped:
             heappush(agenda, item)
 
@@ -137,9 +142,8 @@ class Fast:
         """
         paid, since = entry.paid or (0.0, entry.tick)
         paid = max(0.0, paid - self._ranking.price * entry.size * (entry.tick - since))
-        shortfall = entry.weight - entry.penalties
-        if entry.due is not None or shortfall <= paid or self._ranking.surplus(entry) > shortfall:
-            self._load(entry)
+        if entry.due is not None or self._pays(entry, soft[tick], paid):
+            self._load_due(entry)
             return
         request = soft.pop(tick)
         self._soft -= 1
@@ -152,6 +156,23 @@ class Fast:
         if not soft:
             entry.soft = None
             self._ranking.remember(entry)
+
+    def _pays(self, entry: Entry, request: Request, paid: float) -> bool:
+        """Whether a load gains more than is lost with all the keys that it would push out.
+
+        Keys that wait can share one such loss (`_batch`). So what declining them has cost adds up, and
+        once it has reached the loss, the room is made.
+        """
+        saving = entry.penalties - entry.weight
+        gain = saving + max(paid, self._ranking.surplus(entry))
+        if gain < 0:
+            return False
+        shared = saving > 0 and request.deadline > request.time
+        enough = gain + self._forgone if shared else gain
+        harm = self._ranking.harm(entry, enough)
+        if shared and harm > gain:
+            self._forgone = self._forgone + saving if harm > enough else 0.0
+        return harm <= enough
 
     def _patience(self, entry: Entry, delay: Delay, waiters: int) -> float:
         """For how many seconds waiting costs less than it gains.

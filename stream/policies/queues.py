@@ -18,8 +18,8 @@ class Entry:
     """A key that is held, waited for, or only remembered."""
 
     __slots__ = (
-        "claimant", "due", "held", "home", "index", "key", "listed", "older", "paid", "penalties", "queued",
-        "score", "series", "size", "soft", "tick", "weight", "younger",
+        "claimant", "displaced_by", "due", "held", "home", "index", "key", "listed", "older", "paid",
+        "penalties", "queued", "score", "series", "size", "soft", "tick", "weight", "younger",
     )  # fmt: skip
 
     key: str
@@ -29,6 +29,7 @@ class Entry:
     tick: int  # of its latest request
     score: int  # how often it has been asked for
     listed: int  # how often it stands in the history
+    displaced_by: int  # the number of the load that last pushed it out
     home: Queue  # the queue for its kind and its weight / size
 
     queued: bool  # whether it is in some queue
@@ -90,6 +91,10 @@ class Queue:
         self.young_end = False
         self.earliest, self.latest = 0, _FOR_EVER
         self.elders: Queue | None = None
+
+    def last(self) -> Entry:
+        """The key at the less valuable end, as of the latest `rate`; `ends` if there is none."""
+        return self.ends.older if self.young_end else self.ends.younger
 
     def rate(self, tick: int) -> float:
         """Bring `rank` and its range up to date. The queue must not be empty."""

@@ -41,17 +41,38 @@ def history_limit(held: int) -> int:
     return max(_LEAST_HISTORY, held, min(8 * held, 1 << 19))
 
 
+class Displaced:
+    """The keys that the latest load pushed out, not counting keys worth much less than those before."""
+
+    __slots__ = ("load", "rank", "size", "weight")
+
+    def __init__(self) -> None:
+        self.load = 0  # the number of that load, with which the keys are marked
+        self.rank = 0.0  # of the last of them
+        self.size = 0  # of them all
+        self.weight = 0.0
+
+    def add(self, entry: Entry, rank: float, load: int) -> None:
+        if rank * 4.0 < self.rank:
+            return
+        if load != self.load:
+            self.load, self.size, self.weight = load, 0, 0.0
+        entry.displaced_by = load
+        self.rank = rank
+        self.size += entry.size
+        self.weight += entry.weight
+
+
 class Ranking:
     def __init__(self, capacity: Capacity, moves: list[Move]) -> None:
         self.entries: dict[str, Entry] = {}
         self.held = 0
         self.price = 0.0
         """What room is worth, per byte and tick: a running mean of the ranks evicted."""
-        self.displaced: Entry | None = None
-        """The last key evicted, not counting those worth much less than the one before."""
-        self._displaced_rank = 0.0
+        self.displaced = Displaced()
         self._slack = 0.0  # a running mean of the ticks from a key's latest request to its load
         self._moves = moves
+        self._loads = 0
         self._in_bytes = capacity.in_bytes
         self._free = capacity.limit
         self._kinds = [Kind() for _ in range(_SCORED)] + [
@@ -71,10 +92,7 @@ class Ranking:
         self._burst = 0  # A repeat within this many ticks follows "at once".
 
     def touch(self, request: Request) -> Entry:
-        """Learn from a request, and put its key at the young end of the right queue.
-
-        This and `evict` run for nearly every request, so they change the links in place.
-        """
+        """Learn from a request, and put its key at the young end of the right queue."""
         tick = self._tick = self._tick + 1
         key = request.key
         entry = self.entries.get(key)
@@ -84,6 +102,7 @@ class Ranking:
             entry.held = False
             entry.due = entry.soft = entry.paid = entry.series = entry.claimant = None
             entry.listed = entry.score = number = 0
+            entry.displaced_by = -1
             weight = entry.weight = request.weight
             size = entry.size = request.size if self._in_bytes else 1
             shelf = self._recent_shelves.get(weight / size) or self._shelf(weight / size)
@@ -96,12 +115,8 @@ class Ranking:
                 score = _TOP_SCORE
             entry.score = score
             number = _KIND_OF[score]
-            if entry.queued:
-                older = entry.older
-                younger = older.younger = entry.younger
-                younger.older = older
-                if entry.claimant is not None:
-                    entry.release()
+            entry.unlink()
+            entry.release()
             shelf = home.shelf
             if self._in_bytes and not entry.held and request.size != entry.size:
                 shelf = self._appraise(entry, request.weight, request.size)
@@ -111,10 +126,7 @@ class Ranking:
             number = self._place(entry, request.series, request.index) or number
         entry.tick = tick
         queue = entry.home = shelf.queues[number] or shelf.open(number)
-        ends = entry.younger = queue.ends
-        older = entry.older = ends.older
-        older.younger = ends.older = entry
-        entry.queued = True
+        entry.link(queue.ends.older)
         if queue.newcomer < queue.rank:
             self._offer(queue)
         if tick >= self._next_sample:
@@ -123,6 +135,7 @@ class Ranking:
 
     def admit(self, entry: Entry) -> None:
         """Make room for a key, and hold it."""
+        self._loads += 1
         while self._free < entry.size:
             self.evict()
         entry.held = True
@@ -134,39 +147,28 @@ class Ranking:
 
     def evict(self) -> str:
         """Evict the key of the lowest rank. Some key must be held."""
-        if self._readers.next_lapse <= self._tick:
-            self._review_claims()
-        heap = self._heap
-        while True:
-            rank, _, queue = heap[0]
-            if rank != queue.rank:
-                heappop(heap)
-                continue
-            ends = queue.ends
-            entry = ends.older if queue.young_end else ends.younger
-            if entry is ends:
-                heappop(heap)
-                queue.rank = inf
-            elif entry.tick < queue.earliest or entry.tick > queue.latest:
-                heapreplace(heap, (queue.rate(self._tick), next(self._turns), queue))
-            else:
-                older = entry.older
-                younger = older.younger = entry.younger
-                younger.older = older
-                entry.queued = False
-                del entry.older, entry.younger
-                if entry.held and (entry.series is None or not self._spare(entry, queue)):
-                    break
-        if rank * 4.0 >= self._displaced_rank:
-            self.displaced = entry
-            self._displaced_rank = rank
-        entry.held = False
-        self._free += entry.size
-        self.held -= 1
-        entry.listed += 1
-        self._history.append(entry)
+        queue = self._lowest()
+        entry = queue.last()
+        self.displaced.add(entry, queue.rank, self._loads)
+        self.forget(entry)
         self._moves.append((EVICT, entry.key))
         return entry.key
+
+    def harm(self, entry: Entry, enough: float) -> float:
+        """The surplus of all the keys that would go to make room for this one, counted up to `enough`."""
+        harm, needed = 0.0, entry.size - self._free
+        taken: list[tuple[Entry, Queue, bool]] = []  # a key, its queue, and whether it was the youngest
+        while needed > 0 and harm <= enough:
+            queue = self._lowest()
+            victim = queue.last()
+            taken.append((victim, queue, queue.young_end))
+            victim.unlink()
+            harm += self.surplus(victim)
+            needed -= victim.size
+        for victim, queue, young_end in reversed(taken):
+            victim.link(queue.ends.older if young_end else queue.ends)
+            self._offer(queue)
+        return harm
 
     def remember(self, entry: Entry) -> None:
         """Keep the record of a key that is not held until the history has moved on."""
@@ -206,6 +208,26 @@ class Ranking:
             _, chance, wait = coming
             return max(surplus, chance * entry.weight - wait * rent)
         return surplus
+
+    def _lowest(self) -> Queue:
+        """The queue whose `last` is the held key of the lowest rank. Some key must be held."""
+        if self._readers.next_lapse <= self._tick:
+            self._review_claims()
+        heap = self._heap
+        while True:
+            rank, _, queue = heap[0]
+            entry = queue.last()
+            if rank != queue.rank:
+                heappop(heap)
+            elif entry is queue.ends:
+                heappop(heap)
+                queue.rank = inf
+            elif entry.tick < queue.earliest or entry.tick > queue.latest:
+                heapreplace(heap, (queue.rate(self._tick), next(self._turns), queue))
+            elif not entry.held:
+                entry.unlink()
+            elif entry.series is None or not self._spare(entry, queue):
+                return queue
 
     def _appraise(self, entry: Entry, weight: float, size: int) -> Shelf:
         entry.weight, entry.size = weight, size
@@ -247,7 +269,7 @@ class Ranking:
         return None if wait is None else _SCORED + min(_FORECASTS - 1, int(2 * log2(1 + wait)))
 
     def _spare(self, entry: Entry, source: Queue) -> bool:
-        """Queue a key again if it is worth more than the queue that it has just left."""
+        """Move a key to another queue if it is worth more than the one in which its turn has come."""
         entry.release()
         home = entry.home
         own = home.kind.density[bucket(self._tick - entry.tick)]
@@ -263,12 +285,14 @@ class Ranking:
                     self._claimed[level] = Queue(2 ** (level / 4))
                 if self._claimed[level].value <= source.rank:
                     return False
+                entry.unlink()
                 entry.claimant = reader
                 reader.claims[entry.key] = None
                 self._enqueue(entry, self._claimed[level])
                 return True
         if source.aging or home.value * own <= source.rank:
             return False
+        entry.unlink()
         entry.link(home.ends)
         self._offer(home)
         return True
@@ -295,7 +319,7 @@ class Ranking:
         tick = self._tick
         self._trim_history()
         self._review_claims()
-        self.price += (self._displaced_rank - self.price) / 8
+        self.price += (self.displaced.rank - self.price) / 8
         if tick >= self._next_refit:
             self._refit()
         # Keys have aged, so every rank is out of date.
@@ -333,6 +357,6 @@ class Ranking:
             census[entry.home.kind][(age * age).bit_length()] += stands_for
         refit(census, held, tick, self._slack, keep=exp((self._last_refit - tick) / max(6 * held, 8192)))
         self._burst = held // 4
-        self._displaced_rank = 0.0
+        self.displaced.rank = 0.0
         self._last_refit = tick
         self._next_refit = tick + min(tick // 2, max(1024, held // 2))

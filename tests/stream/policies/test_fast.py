@@ -96,3 +96,53 @@ def test_with_delay_costs_it_beats_both_loading_at_once_and_waiting(rate):
     requests = [r._replace(deadline=float("inf"), delay=Delay(rate)) for r in web(1)]
     assert ratio(requests, 100, "gdsf") < 1
     assert ratio(requests, 100, "gdsf-wait") < 1
+
+
+def pages_and_files(pages, sizes):
+    """Pages of 100 bytes are all asked for every second. Files wait from the start, one due each second."""
+    requests = [Request(f"file{n}", deadline=n + 1.95, size=size) for n, size in enumerate(sizes)]
+    for second in range(1, len(sizes) + 2):
+        requests += [Request(f"page{n}", second + 0.9 * n / pages, size=100) for n in range(pages)]
+    return requests
+
+
+@pytest.mark.parametrize(
+    ("pages", "sizes"),
+    [
+        (100, [2000] * 60),
+        (100, [10_000] * 20),
+        (20, [200] * 200),
+        (100, range(3000, 6000, 50)),
+        (100, [Random(n).randrange(100, 9000) for n in range(60)]),
+    ],
+    ids=["a fifth", "the whole", "two pages", "growing", "mixed"],
+)
+def test_waiting_files_do_not_each_flush_the_hot_pages(pages, sizes):
+    each_once = pages + len(sizes)
+    assert replay(pages_and_files(pages, sizes), f"{100 * pages}B", "fast") < 3 * each_once
+
+
+@pytest.mark.parametrize("penalty", [2, 20, 100])
+@pytest.mark.parametrize("heavy_penalty", [None, 1000])
+def test_light_keys_with_a_penalty_share_the_room_too(penalty, heavy_penalty):
+    requests = [Request(f"light{n}", deadline=n + 1.5, penalty=penalty) for n in range(300)]
+    for lap in range(1, 302):
+        requests += [Request(f"heavy{n}", lap, weight=30, penalty=heavy_penalty) for n in range(4)]
+    assert ratio(requests, 4, "lru") < 2.5
+
+
+def test_a_key_that_would_push_out_more_than_it_is_worth_is_declined():
+    """Each weight is the size, and so is each penalty: a miss can be relayed without being kept."""
+    keys = [(f"big{n}", 900) if n % 50 == 49 else (f"small{n % 50}", 20) for n in range(5000)]
+    requests = [Request(key, n, size=size, weight=size, penalty=size) for n, (key, size) in enumerate(keys)]
+    each_once = sum(dict(keys).values())
+    assert replay(requests, "1000B", "fast") < 1.1 * each_once < 0.6 * replay(requests, "1000B", "lru")
+
+
+def test_a_key_is_not_declined_while_there_is_room_or_for_good():
+    def relayed(keys, start):
+        return [Request(key, start + n, penalty=1) for n, key in enumerate(keys)]
+
+    first = relayed("abcd" * 500, 0)
+    assert replay(first, 4, "fast") == 4
+    assert replay(first + relayed("wxyz" * 500, 2000), 4, "fast") < 40

@@ -15,14 +15,15 @@ from nats.aio.msg import Msg
 from nats.js.errors import APIError
 
 from ..model import DuecacheError, UsageError
-from ..pipeline.requester import AnswerError, Requester
+from ..pipeline.requester import UNREACHABLE, AnswerError, Requester
 from ..pipeline.tasks import task_group
 from .layout import Layout, partition_of, read_layout
-from .link import PATIENCE, TROUBLE, Link, Location, explain, open_link
+from .link import TROUBLE, Link, Location, explain, open_link
 
 _BATCH_RECORDS, _BATCH_BYTES = 512, 128 << 10
 _MAX_UNSENT = 1_000_000
-_RELEASABLE = 65_536  # The latest answers whose partition is remembered. An older hold is long over.
+_RELEASABLE = 65_536  # The latest answers whose partition is remembered. An older hold runs its course.
+_LAST = -2  # The urgency of a `cancel`, which must not overtake its request.
 
 
 class _Record(NamedTuple):
@@ -33,27 +34,27 @@ class _Record(NamedTuple):
 
 
 @asynccontextmanager
-async def connect_nats(location: Location) -> AsyncIterator[Requester]:
+async def connect_nats(location: Location, timeout: float) -> AsyncIterator[Requester]:
     async with open_link(location) as link, task_group() as tasks:
         if (layout := await read_layout(link)) is None:
             raise UsageError(f"there is no cache at {link}: start `duecache worker` there first")
-        client = _NatsClient(link, layout, tasks)
+        client = _NatsClient(link, layout, tasks, timeout)
         await link.client.subscribe(layout.subject("echo", client.sender), cb=client.on_echo)
         tasks.start_soon(client.watch)
         try:
             yield client
-            with anyio.move_on_after(1):  # for a last `release`
-                await client.until_sent()
         finally:
             client.lose("the client is closed")
+            with anyio.move_on_after(1):  # for a last `release` or `cancel`
+                await client.until_sent()
             tasks.cancel_scope.cancel()
 
 
 class _NatsClient(Requester):
-    def __init__(self, link: Link, layout: Layout, tasks: TaskGroup) -> None:
+    def __init__(self, link: Link, layout: Layout, tasks: TaskGroup, timeout: float) -> None:
         super().__init__()
         self.sender = token_hex(12)
-        self._link, self._layout, self._tasks = link, layout, tasks
+        self._link, self._layout, self._tasks, self._timeout = link, layout, tasks, timeout
         self._queues: dict[int, deque[_Record]] = {}  # Only those that a task is sending from.
         self._unsent = 0
         self._progress = anyio.Event()
@@ -61,10 +62,11 @@ class _NatsClient(Requester):
         self._served_by: OrderedDict[int, int] = OrderedDict()
         self._read_to = 0  # Every answer up to this sequence number has been read.
         self._gap = anyio.Event()
+        self._heard = False
         self._lost: str | None = None
 
     async def _call(self, message: dict[str, Any]) -> dict[str, Any]:
-        """A key lives wherever its requests' series led, so a message about a bare key goes everywhere."""
+        """A key lives wherever its requests' series led, so a bare key or a prefix goes everywhere."""
         if "op" not in message or "series" in message:
             return await super()._call(message)
         answers: list[dict[str, Any]] = []
@@ -81,29 +83,36 @@ class _NatsClient(Requester):
                 tasks.start_soon(call, partition)
         if errors:
             raise errors[0]
-        return answers[0]
+        return {**answers[0], "removed": sum(answer.get("removed", 0) for answer in answers)}
 
     async def _send(self, message: dict[str, Any]) -> None:
         if self._lost is not None:
-            raise AnswerError(self._lost)
+            raise AnswerError(self._lost, UNREACHABLE)
         if self._unsent >= _MAX_UNSENT:
-            raise AnswerError(f"unsent records are over the limit of {_MAX_UNSENT}")
+            raise AnswerError(f"unsent records are over the limit of {_MAX_UNSENT}", "overloaded")
         op, call_id = message.get("op"), message["id"]
         if op == "release":
-            partition, call_id = self._served_by.pop(call_id, None), None
-            if partition is None:
-                return
-        elif (partition := message.pop("partition", None)) is None:
+            if (partition := self._served_by.pop(call_id, None)) is not None:
+                self._queue(partition, _Record(None, 0, None, msgpack.packb(message)))
+            return
+        if (partition := message.pop("partition", None)) is None:
             partition = partition_of(message.get("series", message["key"]), self._layout.partitions)
-        data = msgpack.packb(message)
-        if len(data) > self._link.max_bytes:
-            raise AnswerError(f"the record is longer than the limit of {self._link.max_bytes} bytes")
+        data, limit = msgpack.packb(message), self._link.max_bytes
+        if len(data) > limit:
+            raise AnswerError(f"the record is longer than the limit of {limit} bytes", "bad_record")
         if op is None:
-            self._sent_to[message["id"]] = partition
+            self._sent_to[call_id] = partition
+        self._queue(partition, _Record(op, _urgency(message), call_id, data))
+
+    def _withdraw(self, call_id: int) -> None:
+        partition = self._sent_to.pop(call_id, self._served_by.pop(call_id, None))
+        if partition is not None and self._lost is None:
+            self._queue(partition, _Record(None, _LAST, None, msgpack.packb({"op": "cancel", "id": call_id})))
+
+    def _queue(self, partition: int, record: _Record) -> None:
         if partition not in self._queues:
             self._queues[partition] = deque()
             self._tasks.start_soon(self._send_queue, partition)
-        record = _Record(None if op == "release" else op, _urgency(message), call_id, data)
         self._queues[partition].append(record)
         self._unsent += 1
 
@@ -120,9 +129,12 @@ class _NatsClient(Requester):
                     break
                 batches[queue[0].urgency].append(queue.popleft())
                 taken += 1
+            cancels = batches.pop(_LAST, None)
             async with task_group() as tasks:
                 for batch in batches.values():
                     tasks.start_soon(self._store, subject, batch, queue)
+            if cancels:
+                await self._store(subject, cancels, queue)
             self._unsent -= taken
             self._progress.set()
             self._progress = anyio.Event()
@@ -130,15 +142,15 @@ class _NatsClient(Requester):
 
     async def _store(self, subject: str, batch: list[_Record], queue: deque[_Record]) -> None:
         try:
-            await self._link.store(subject, b"".join(record.data for record in batch), PATIENCE)
+            await self._link.store(subject, b"".join(record.data for record in batch), self._timeout)
         except (DuecacheError, APIError) as error:
-            reason = f"NATS did not take it: {explain(error)}"
+            code = "overloaded" if isinstance(error, APIError) else UNREACHABLE
             if isinstance(error, DuecacheError):  # Those behind it would each wait as long again.
                 batch = [*batch, *queue]
                 self._unsent -= len(queue)
                 queue.clear()
-            for record in batch:
-                self._receive({"op": "error", "id": record.call_id, "reason": reason})
+            refusal = AnswerError(f"NATS did not take it: {explain(error)}", code)
+            self._fail((record.call_id for record in batch), refusal)
 
     async def until_sent(self) -> None:
         while self._unsent:
@@ -154,9 +166,10 @@ class _NatsClient(Requester):
         self._read(message.data)
 
     async def watch(self) -> None:
-        """Fetch from the stream whatever was echoed while the connection or a server was down."""
+        """Fetch whatever was echoed while a connection was down, and end the calls that nobody can answer."""
         link, layout = self._link, self._layout
         stream, subject = layout.stream("answers"), layout.subject("answer", self.sender)
+        alive_at = anyio.current_time()
         while True:
             with anyio.move_on_after(1):
                 await self._gap.wait()
@@ -166,12 +179,21 @@ class _NatsClient(Requester):
             except DuecacheError as error:
                 self.lose(str(error))
                 return
+            why, asked_at = f"JetStream at {link} has not answered", anyio.current_time()
             with suppress(*TROUBLE):
                 while self._calls and (missed := await link.next_message(stream, subject, self._read_to)):
                     self._read_to = max(self._read_to, missed.sequence)
                     self._read(missed.data)
+                if self._calls and not self._heard:
+                    leases = await link.api(f"STREAM.INFO.KV_{layout.workers}")
+                    why, self._heard = f"{link} has had no worker", leases["state"]["messages"] > 0
+            if self._heard or not self._calls:
+                alive_at, self._heard = anyio.current_time(), False
+            elif asked_at > alive_at + self._timeout:
+                self._give_up(f"{why} for {self._timeout:g} s")
 
     def _read(self, data: bytes) -> None:
+        self._heard = True
         answers = msgpack.Unpacker()
         answers.feed(data)
         for answer in answers:
@@ -186,8 +208,13 @@ class _NatsClient(Requester):
         super()._receive(answer)  # It ignores a second answer to one call.
 
     def lose(self, why: str) -> None:
+        self._give_up(why)
         self._lost = self._lost or why
-        self._fail_all(why)
+
+    def _give_up(self, why: str) -> None:
+        for call_id in self._calls:
+            self._withdraw(call_id)
+        self._fail(self._calls, AnswerError(why, UNREACHABLE))
 
 
 def _urgency(message: dict[str, Any]) -> int:

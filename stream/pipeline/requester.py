@@ -1,18 +1,28 @@
 """The calls that a pipeline and its clients have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
 import anyio
 
-from ..model import DuecacheError, Request, check_key
+from ..model import MAX_NUMBER, DuecacheError, Request, RequestError, check_key, shown
+
+UNREACHABLE = "unreachable"
+"""The code of an error that is the client's own: it has no cache to talk to."""
 
 
 class AnswerError(DuecacheError):
-    """The answer was an error: a refused request, a failed load, or a cache that went away."""
+    """The answer was an error: a refused request, a failed load, or a cache that went away.
+
+    `code` says which, in a word that a program can rely on. It is None if the server is too old to send one.
+    """
+
+    def __init__(self, reason: str, code: str | None = None) -> None:
+        super().__init__(reason)
+        self.code = code
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -24,6 +34,12 @@ class Answer:
     late: bool = False
     path: str | None = None
     """The file that holds the object, with adapters that keep files."""
+    size: int | None = None
+    """In bytes. This and the next two are None where the back end does not know them."""
+    etag: str | None = None
+    content_type: str | None = None
+    stale: bool = False
+    """True if the copy has expired, and is served because the origin failed."""
 
 
 class _Call:
@@ -33,7 +49,7 @@ class _Call:
 
 
 class Requester(ABC):
-    """Any number of tasks may call these at once. Cancelling a call does not withdraw its request."""
+    """Any number of tasks may call these at once. Cancelling a `request` withdraws it."""
 
     def __init__(self) -> None:
         self._ids = count()
@@ -51,9 +67,11 @@ class Requester(ABC):
         delay: float | Sequence[Sequence[float]] | None = None,
         series: str | None = None,
         index: int | None = None,
+        hold: float | None = None,
     ) -> Answer:
         """Wait until `key` is resident or the request is dropped. `deadline` is in Unix time.
 
+        `hold` is how many seconds the object is then safe from eviction, unless it is released sooner.
         Raises RequestError for a bad argument, and AnswerError if the answer is an error.
         """
         fields = _checked(
@@ -67,6 +85,10 @@ class Requester(ABC):
             series=series,
             index=index,
         )
+        if hold is not None:
+            if isinstance(hold, bool) or not isinstance(hold, int | float) or not 0 <= hold <= MAX_NUMBER:
+                raise RequestError(f"hold must be 0 or more seconds, not {shown(hold)}")
+            fields["hold"] = hold
         answer = await self._call(fields)
         return Answer(
             key=key,
@@ -74,15 +96,29 @@ class Requester(ABC):
             served=answer["op"] == "serve",
             late=answer.get("late", False),
             path=answer.get("path"),
+            size=answer.get("size"),
+            etag=answer.get("etag"),
+            content_type=answer.get("content_type"),
+            stale=answer.get("stale", False),
         )
 
     async def release(self, answer: Answer) -> None:
         """Say that a served object is open or read, so that it need not be held any longer."""
         await self._send({"op": "release", "id": answer.id})
 
-    async def invalidate(self, key: str) -> None:
-        """Say that the origin's copy has changed. Returns when the cached copy is gone."""
-        await self._call({"op": "invalidate", "key": check_key(key)})
+    async def invalidate(self, key: str | None = None, *, prefix: str | None = None) -> int:
+        """Say that `key`, or every key that starts with `prefix`, has changed at the origin.
+
+        Returns when the cached copies are gone, with their number.
+        """
+        if key is not None and prefix is None:
+            which = {"key": check_key(key)}
+        elif key is None and isinstance(prefix, str):
+            which = {"prefix": prefix and check_key(prefix)}
+        else:
+            raise RequestError("invalidate takes either a key or a prefix, as text")
+        removed: int = (await self._call({"op": "invalidate", **which})).get("removed", 0)
+        return removed
 
     async def pin(self, key: str, *, size: int | None = None, series: str | None = None) -> None:
         """Keep `key` resident until `unpin`. Returns when it is loaded. `series` picks the partition."""
@@ -95,14 +131,17 @@ class Requester(ABC):
     async def _send(self, message: dict[str, Any]) -> None:
         """Deliver a message, whose answer comes back through `_receive`."""
 
+    def _withdraw(self, call_id: int) -> None:  # noqa: B027
+        """Deliver a `cancel` for a request, if it was sent. This runs in a cancelled task, so cannot wait."""
+
     def _receive(self, answer: dict[str, Any]) -> None:
         if call := self._calls.pop(answer.get("id", -1), None):
             call.answer = answer
             call.done.set()
 
-    def _fail_all(self, reason: str) -> None:
-        for call_id in list(self._calls):
-            self._receive({"op": "error", "id": call_id, "reason": reason})
+    def _fail(self, call_ids: Iterable[int | None], error: AnswerError) -> None:
+        for call_id in list(call_ids):
+            self._receive({"op": "error", "id": call_id, "reason": str(error), "code": error.code})
 
     async def _call(self, message: dict[str, Any]) -> dict[str, Any]:
         call_id = next(self._ids)
@@ -110,10 +149,14 @@ class Requester(ABC):
         try:
             await self._send({**message, "id": call_id})
             await call.done.wait()
+        except anyio.get_cancelled_exc_class():
+            if "op" not in message:
+                self._withdraw(call_id)
+            raise
         finally:
             self._calls.pop(call_id, None)
         if call.answer["op"] == "error":
-            raise AnswerError(call.answer["reason"])
+            raise AnswerError(call.answer["reason"], call.answer.get("code"))
         return call.answer
 
 

@@ -3,6 +3,7 @@
     PREFIX + KEY                           the origin's bytes, with no expiry
     duecache:objects:NAMESPACE:PREFIX      a hash from each value's name to its record
     duecache:owner:NAMESPACE:PREFIX        a hash of `format` and `term`
+    duecache:part:TOKEN                    a large value on its way in, which expires if it is abandoned
 
 A record is the value's SHA-1, the SHA-1 of its length and two ends, a flag, and JSON. The first proves that a
 value is still the one that we wrote, before it is deleted; the second is cheap enough to check on every hit.
@@ -10,11 +11,15 @@ The flag is "w" if we wrote the value, and "b" if it is borrowed: another's, wit
 
 A term is the fence and the server's time at `open`, padded so that later terms sort higher. Every call is one
 script that first compares terms, so nothing can come between the check and the change.
+
+Redis serves nobody else during a script, so no script handles a large value. One is written with a plain SET
+and renamed, and to hash it we read it in pieces.
 """
 
 import hashlib
 import json
 import logging
+import os
 import re
 import time
 from collections.abc import AsyncIterator, Iterator
@@ -39,7 +44,9 @@ log = logging.getLogger(__name__)
 _FORMAT = b"1"
 _RESERVED = "duecache:"
 _MAX_VALUE_BYTES = 512 << 20
-_THREAD_BYTES = 1 << 20
+_SCRIPT_BYTES = 256 << 10  # A script takes about a millisecond over this much.
+_PIECE_BYTES = 1 << 20
+_PART_SECONDS = 60
 _JSON_START = 81
 _TIMEOUT = 10
 
@@ -65,28 +72,38 @@ local function whole(name)
     return record and ends(name) == record:sub(41, 80) and record
 end
 
-local function ours(name)
-    local record = whole(name)
-    if not record or record:sub(81, 81) ~= 'w' then return false end
-    return redis.sha1hex(redis.call('GET', name)) == record:sub(1, 40)
-end
-
 local name = KEYS[3]
 if op == 'verify' then
     return whole(name) and 1 or 0
-elseif op == 'evict' then
-    if ours(name) then redis.call('UNLINK', name) end
-    redis.call('HDEL', objects, name)
-elseif op == 'load' then
-    local flag = 'w'
-    if redis.call('EXISTS', name) == 0 or ours(name) then
-        redis.call('SET', name, ARGV[3])
-    elseif ends(name) and redis.call('GET', name) == ARGV[3] then
-        flag = 'b'
-    else
-        return 'foreign'
+elseif op == 'evict' or op == 'load' then
+    local record, digest = whole(name), nil
+    local written = record and record:sub(81, 81) == 'w'
+    if written or (op == 'load' and ends(name)) then
+        if redis.call('STRLEN', name) <= tonumber(ARGV[3]) then
+            digest = redis.sha1hex(redis.call('GET', name))
+        elseif ARGV[4] == '' then
+            return 'large'
+        else
+            digest = ARGV[4]
+        end
     end
-    redis.call('HSET', objects, name, ARGV[4] .. ends(name) .. flag .. ARGV[5])
+    local ours = written and digest == record:sub(1, 40)
+    if op == 'evict' then
+        if ours then redis.call('UNLINK', name) end
+        redis.call('HDEL', objects, name)
+        return 'ok'
+    end
+    local flag, part = 'w', KEYS[4]
+    if not ours and redis.call('EXISTS', name) == 1 then
+        if digest ~= ARGV[6] then return 'foreign' end
+        flag = 'b'
+    elseif part then
+        redis.call('RENAME', part, name)
+        redis.call('PERSIST', name)
+    else
+        redis.call('SET', name, ARGV[5])
+    end
+    redis.call('HSET', objects, name, ARGV[6] .. ends(name) .. flag .. ARGV[7])
 elseif op == 'sweep' then
     local records = {}
     for i = 3, #KEYS do
@@ -166,11 +183,11 @@ class RedisAdapter(Adapter):
             async for chunk in body.chunks:
                 chunks.append(chunk)
                 _check_size(size := size + len(chunk))
-        value, digest = _joined(chunks) if size < _THREAD_BYTES else await in_thread(_joined, chunks)
+        value, digest = _joined(chunks) if size < _PIECE_BYTES else await in_thread(_joined, chunks)
         chunks.clear()
         details: dict[str, Any] = {"size": size, "loaded_at": time.time(), "headers": dict(body.headers)}
         try:
-            outcome = await to_the_end(self._run("load", [name], value, digest, json.dumps(details)))
+            outcome = await to_the_end(self._write(name, value, digest, json.dumps(details)))
         except BaseException:
             with suppress(AdapterError):
                 await to_the_end(self.evict(load.key))
@@ -181,7 +198,31 @@ class RedisAdapter(Adapter):
         return Stored(load.key, **details)
 
     async def evict(self, key: str) -> None:
-        await self._run("evict", [self._prefix + key])
+        await self._change("evict", [self._prefix + key])
+
+    async def _write(self, name: str, value: bytes, digest: str, details: str) -> Any:
+        if len(value) <= _SCRIPT_BYTES:
+            return await self._change("load", [name], value, digest, details)
+        part = f"{_RESERVED}part:{os.urandom(16).hex()}"
+        try:
+            with self._errors():
+                await self._client.set(part, value, ex=_PART_SECONDS)
+            return await self._change("load", [name, part], b"", digest, details)
+        finally:
+            with suppress(exceptions.RedisError, OSError):
+                await self._client.unlink(part)
+
+    async def _change(self, op: str, names: list[str], *arguments: bytes | str) -> Any:
+        """Run a step that must know whose the present value is, hashing it here if the script will not."""
+        outcome = await self._run(op, names, str(_SCRIPT_BYTES), "", *arguments)
+        if outcome != b"large":
+            return outcome
+        digest, start = hashlib.sha1(usedforsecurity=False), 0
+        with self._errors():
+            while piece := await self._client.getrange(names[0], start, start + _PIECE_BYTES - 1):
+                digest.update(piece)
+                start += len(piece)
+        return await self._run(op, names, str(_SCRIPT_BYTES), digest.hexdigest(), *arguments)
 
     async def verify(self, key: str) -> bool:
         return bool(await self._run("verify", [self._prefix + key]))

@@ -1,5 +1,7 @@
 import asyncio
 import hashlib
+import random
+import re
 
 import pytest
 
@@ -66,6 +68,30 @@ async def test_foreign_keys_are_never_overwritten_or_deleted(redis, web):
             await adapter.load(Load("duecache:owner:other:"))
         assert await listed(adapter) == {}
     assert {key: redis.dump(key) for key in before} == before
+
+
+async def test_no_script_handles_a_large_value_and_others_large_values_are_safe(redis, web):
+    value = random.Random(1).randbytes(3_000_000)
+    web.objects = lambda key: value
+    redis.mset({"same": value, "other": value[:-1]})
+    redis.config_resetstat()
+    redis.config_set("slowlog-log-slower-than", 0, "slowlog-max-len", 10_000)
+    async with opened(redis.url, web.url) as adapter:
+        for key in ("ours", "ours", "changed", "same"):
+            await adapter.load(Load(key))
+        with pytest.raises(AdapterError, match="did not write"):
+            await adapter.load(Load("other"))
+        assert (redis.mget("ours"), redis.ttl("ours")) == ([value], -1)
+        redis.setrange("changed", 2_000_000, "in the middle")
+        redis.config_set("maxmemory", 1)
+        for key in ("ours", "changed", "same", "other"):
+            await adapter.evict(key)
+    assert sorted(redis.keys()) == [b"changed", b"duecache:owner:default:", b"other", b"same"]
+    scripts = [
+        entry["command"] for entry in redis.slowlog_get(10_000) if entry["command"].startswith(b"EVAL")
+    ]
+    assert scripts and not any(re.search(rb"\(\d{4,} more bytes", command) for command in scripts)
+    assert "cmdstat_get" not in redis.info("commandstats")
 
 
 async def test_namespaces_have_their_own_fence_and_keys(redis, web):

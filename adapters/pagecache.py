@@ -40,20 +40,21 @@ def _pages(size: int) -> int:
     return -(-size // mmap.PAGESIZE)
 
 
+def _cached_in(file: OriginFile, offset: int, length: int) -> int:
+    flags = ctypes.create_string_buffer(_pages(length))
+    address = _libc.mmap(None, length, mmap.PROT_READ, mmap.MAP_SHARED, file.descriptor, offset)
+    failed = address == ctypes.c_void_p(-1).value
+    if not failed:
+        failed = _libc.mincore(address, length, flags) != 0
+        _libc.munmap(address, length)
+    if failed:
+        raise AdapterError(f"cannot see the pages of {file.real_path}: {os.strerror(ctypes.get_errno())}")
+    return flags.raw.translate(_LOWEST_BIT).count(1)
+
+
 def _cached_pages(file: OriginFile) -> int:
-    cached = 0
-    for offset in range(0, file.stat.st_size, _WINDOW_BYTES):
-        length = min(_WINDOW_BYTES, file.stat.st_size - offset)
-        flags = ctypes.create_string_buffer(_pages(length))
-        address = _libc.mmap(None, length, mmap.PROT_READ, mmap.MAP_SHARED, file.descriptor, offset)
-        failed = address == ctypes.c_void_p(-1).value
-        if not failed:
-            failed = _libc.mincore(address, length, flags) != 0
-            _libc.munmap(address, length)
-        if failed:
-            raise AdapterError(f"cannot see the pages of {file.real_path}: {os.strerror(ctypes.get_errno())}")
-        cached += flags.raw.translate(_LOWEST_BIT).count(1)
-    return cached
+    size = file.stat.st_size
+    return sum(_cached_in(file, at, min(_WINDOW_BYTES, size - at)) for at in range(0, size, _WINDOW_BYTES))
 
 
 def _is_cached(file: OriginFile) -> bool:
@@ -62,10 +63,9 @@ def _is_cached(file: OriginFile) -> bool:
 
 def _open(file: OriginFile) -> None:
     file.open()
-    # To anyone else, mincore says that every page is cached.
-    if os.geteuid() not in (0, file.stat.st_uid) and not os.access(
-        file.real_path, os.W_OK, effective_ids=True
-    ):
+    # To anyone else, mincore says that every page is cached, even one far past the end. Asking about that
+    # page leaves the judgement to the kernel, with its capabilities, namespaces and security modules.
+    if _cached_in(file, (file.stat.st_size // _WINDOW_BYTES + 2) * _WINDOW_BYTES, 1):
         reason = f"Linux shows the cached pages of {file.real_path} only to its owner or to a writer"
         raise AdapterError(reason, retry=False)
 
@@ -88,9 +88,8 @@ def _stored(key: str, file: OriginFile, loaded_at: float | None) -> Stored:
 class PageCacheAdapter(Adapter):
     def __init__(self, root: str) -> None:
         self._root = root
-        self._known: dict[
-            str, tuple[str, Stored]
-        ] = {}  # By key: the path below the root, and what was there.
+        # By key: the path below the root, and what was there.
+        self._known: dict[str, tuple[str, Stored]] = {}
         self._stuck: set[str] = set()
         self._walked = False
 

@@ -3,10 +3,12 @@ import os
 
 import pytest
 
+from duecache.stream import AnswerError, connect
 from duecache.stream.model import UsageError
 from duecache.stream.pipeline.adapter import AdapterError, Load
 
 from support.backends import listed, opened
+from support.servers import DUECACHE, free_port, need, running
 
 pytestmark = pytest.mark.asyncio
 
@@ -71,14 +73,32 @@ async def test_mapped_pages_are_reported_and_then_given_up(tmp_path, caplog):
         assert await listed(adapter) == {}
 
 
-async def test_a_file_that_mincore_would_lie_about_is_refused(tmp_path, monkeypatch):
-    path = cold(tmp_path / "theirs", 5000)
-    monkeypatch.setattr(os, "geteuid", lambda: path.stat().st_uid + 1)
-    monkeypatch.setattr(os, "access", lambda *_, **__: False)
+async def test_a_file_that_mincore_would_lie_about_is_refused(tmp_path):
+    if os.geteuid():
+        pytest.skip("only root can make another user's file")
+    for name, owner, mode in [("ours", 0, 0o444), ("writable", 1234, 0o666), ("theirs", 1234, 0o644)]:
+        os.chown(cold(tmp_path / name, 5000), owner, owner)
+        os.chmod(tmp_path / name, mode)
+    no_capabilities = [need("setpriv", "util-linux"), "--bounding-set=-all", "--inh-caps=-all"]
+    command = [
+        *DUECACHE,
+        "serve",
+        "--capacity",
+        "9",
+        "--adapter",
+        "pagecache://",
+        "--origin",
+        tmp_path.as_uri(),
+    ]
+    port = free_port()
+    with running([*no_capabilities, *command, "--listen", f"tcp://127.0.0.1:{port}"], port):
+        async with connect(f"tcp://127.0.0.1:{port}") as cache:
+            for key in ("ours", "writable"):
+                assert (await cache.request(key)).path == str(tmp_path / key)
+            with pytest.raises(AnswerError, match="only to its owner or to a writer"):
+                await cache.request("theirs")
     async with opened("pagecache://", tmp_path.as_uri()) as adapter:
-        assert await listed(adapter) == {}
-        with pytest.raises(AdapterError, match="only to its owner or to a writer"):
-            await adapter.load(Load("theirs"))
+        assert sorted(await listed(adapter)) == ["ours", "writable"]
 
 
 async def test_a_fence_and_a_missing_root_are_refused(tmp_path):

@@ -72,7 +72,8 @@ class VarnishAdapter(Adapter):
             response = await asyncio.shield(fetch)
             headers = cacheable_headers(response.status, response.headers)
             if response.headers.get("Duecache-Kept") != "true":
-                raise UncacheableError(f"{self._name} was told by the origin or its VCL not to keep it")
+                vary = f", with Vary: {shown(headers['vary'])}" if "vary" in headers else ""
+                raise UncacheableError(f"{self._name} cannot share the origin's answer among viewers{vary}")
             if response.content_length is not None:
                 await load.reserve(response.content_length)  # Varnish has no way to ask before it stores.
         except BaseException:

@@ -39,6 +39,46 @@ async def test_viewers_hit_what_is_loaded_and_admit_nothing(varnish, web):
     assert web.count("a") == 4
 
 
+@pytest.mark.parametrize("vary", [{}, {"Vary": "Accept-Encoding, Origin"}], ids=["silent", "varies"])
+async def test_each_site_gets_hits_with_the_cors_headers_that_the_origin_gives_it(varnish, web, vary):
+    def reply(seen):
+        site = seen.headers.get("origin")
+        if site == "https://banned.test":
+            return Reply(b"no", status=403)
+        allowed = {"Access-Control-Allow-Origin": site, "Access-Control-Allow-Credentials": "true"}
+        return Reply(b"segment", headers=vary | (allowed if site == "https://ours.test" else {}))
+
+    keys = [f"cors{len(vary)}/{number}.ts" for number in range(3)]
+    web.objects.update(dict.fromkeys(keys, reply))
+    async with opened(varnish.url) as adapter:
+        for key in keys:
+            await adapter.load(Load(key))
+            for site, allowed in [("https://ours.test", True), ("https://other.test", False), (None, False)]:
+                response = varnish.ask(f"/{key}", **{"Origin": site} if site else {})
+                assert (response.hit, response.body) == (True, b"segment")
+                assert response.getheader("Access-Control-Allow-Origin") == (site if allowed else None)
+                assert response.getheader("Access-Control-Allow-Credentials") == ("true" if allowed else None)
+                assert response.getheader("Vary") == vary.get("Vary", "Origin")
+                assert not any("duecache" in name.lower() for name in response.headers)
+        assert [web.count(key) for key in keys] == [3, 1, 1]  # One question for each site, and the loads.
+        part = varnish.ask(f"/{keys[0]}", Origin="https://ours.test", Range="bytes=1-2")
+        assert (part.hit, part.status, part.body) == (True, 206, b"eg")
+        forged = {"Duecache_Grant": "given", "Duecache_Allow": "*"}
+        assert varnish.ask(f"/{keys[0]}", Origin="https://banned.test", **forged).status == 403
+
+
+async def test_an_answer_for_every_site_needs_no_question_and_cmcd_is_no_part_of_a_name(varnish, web):
+    web.objects["open"] = Reply(b"x", headers={"Access-Control-Allow-Origin": "*"})
+    async with opened(varnish.url) as adapter:
+        await adapter.load(Load("open"))
+        await adapter.load(Load("v1", target="/open?v=1&w=2"))
+        for query in ("CMCD=bl%3D500", "CMCD=su&v=1&w=2", "v=1&CMCD=su&w=2", "v=1&w=2&CMCD=su"):
+            response = varnish.ask(f"/open?{query}", Origin="https://any.test")
+            assert (response.hit, response.getheader("Access-Control-Allow-Origin")) == (True, "*")
+        assert web.count("open") == 2
+        assert not varnish.ask("/open?NOTCMCD=1").hit
+
+
 async def test_the_host_and_the_origins_path_name_the_object(varnish, web):
     web.objects["media/b"] = b"b"
     async with opened(f"{varnish.url}?host=video.test", f"{web.url}/media") as adapter:
@@ -55,6 +95,9 @@ async def test_the_host_and_the_origins_path_name_the_object(varnish, web):
     [
         (Reply(b"x", headers={"Cache-Control": "private"}), UncacheableError, False),
         (Reply(b"x", headers={"Surrogate-Control": "no-store"}), UncacheableError, False),
+        (Reply(b"x", headers={"CDN-Cache-Control": "private"}), UncacheableError, False),
+        (Reply(b"x", headers={"Vary": "Origin, User-Agent"}), UncacheableError, False),
+        (Reply(b"x", headers={"Vary": "*"}), UncacheableError, False),
         (Reply(b"x", headers={"Set-Cookie": "a=b"}), UncacheableError, False),
         (Reply(status=302, headers={"Location": "/a"}), UncacheableError, False),
         (Reply(status=500), AdapterError, True),

@@ -40,6 +40,7 @@ class Seen:
 class Origin:
     """`objects` is a dict, or a function, from a decoded path to bytes, a Reply or None (404).
 
+    In place of these it may give a function that makes one from the request, a Seen.
     `stop` and `start` take it down and bring it back on the same port. `tls` is a server's SSLContext.
     """
 
@@ -107,6 +108,8 @@ class _Handler(BaseHTTPRequestHandler):
         seen = Seen(self.command, target, {name.lower(): value for name, value in self.headers.items()})
         origin.requests.append(seen)
         reply = (origin.objects if callable(origin.objects) else origin.objects.get)(seen.key)
+        if callable(reply):
+            reply = reply(seen)
         if not isinstance(reply, Reply):
             reply = Reply(status=404) if reply is None else Reply(reply)
         time.sleep(reply.delay)

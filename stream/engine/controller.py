@@ -7,7 +7,7 @@ stays, and goes on serving, until its room is needed. So the real cache never lo
 
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
-from math import inf
+from math import inf, nextafter
 
 from ..model import MAX_WINDOWS, Capacity, Command, Request, RequestError, TooLargeError, UsageError, shown
 from ..policies import make_policy
@@ -65,6 +65,16 @@ class Controller:
         """The capacity less what is pinned: the most room that a key can get."""
         return self._unpinned
 
+    @property
+    def free(self) -> int:
+        """The room that no resident key takes."""
+        return self._free
+
+    @property
+    def now(self) -> float:
+        """The clock: no request may arrive before this."""
+        return self._now
+
     def __contains__(self, key: str) -> bool:
         return key in self._resident
 
@@ -107,6 +117,33 @@ class Controller:
         if self._until_count < 0:
             self._limit_windows(out)
         return out
+
+    def touch(self, keys: Iterable[str]) -> list[Command]:
+        """Tell the policy of hits that the caller has served by itself, each an instant after the last.
+
+        Keys that are no longer resident are skipped. The commands are those that fall due meanwhile.
+        """
+        out: list[Command] = []
+        for key in keys:
+            if (entry := self._resident.get(key)) is not None:
+                now = nextafter(max(self._now, 0.0), inf)
+                hit = Request(key, now, weight=entry.weight, size=entry.size)
+                out += [
+                    command
+                    for command in self.submit(hit)
+                    if command.op != "serve" or command.request is not hit
+                ]
+        return out
+
+    def withdraw(self, request: Request) -> bool:
+        """Nobody wants this request any more, so load nothing for it. False if it was not waiting.
+
+        It gets no command, and counts as failed.
+        """
+        if not self._stop_waiting(request):
+            return False
+        self.summary.failed += 1
+        return True
 
     def advance(self, now: float, *, lead: float = 0.0) -> list[Command]:
         """Run the clock up to and including `now`, treating every deadline as `lead` seconds earlier."""
@@ -360,13 +397,20 @@ class Controller:
             if request.delay is not None:
                 summary.delay_cost += request.delay.cost(now - request.time)
 
-    def _drop(self, request: Request, out: list[Command]) -> None:
-        key, summary = request.key, self.summary
+    def _stop_waiting(self, request: Request) -> bool:
+        key = request.key
         crowd = self._crowds.get(key, {})
+        if request not in (crowd or (self._waiting.get(key),)):
+            return False
         crowd.pop(request, None)
         if not crowd:
             del self._waiting[key]
             self._crowds.pop(key, None)
+        return True
+
+    def _drop(self, request: Request, out: list[Command]) -> None:
+        key, summary = request.key, self.summary
+        self._stop_waiting(request)
         summary.dropped += 1
         summary.penalty_cost += request.penalty or 0
         if request.delay is not None:

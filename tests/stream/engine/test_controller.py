@@ -139,3 +139,21 @@ def test_waiting_keys_can_be_loaded_early_in_order_of_deadline(policy):
     assert cache.submit(Request("e", 2, within=50)) == []
     assert told(cache.load_early(5)) == ["2 load d", "2 serve d", "2 load e", "2 serve e"]
     assert cache.finish() == []
+
+
+@pytest.mark.parametrize("policy", ["guarded", "paper", "lru-wait"])
+def test_a_withdrawn_request_loads_nothing_and_spares_the_other_waiters(policy):
+    cache = Controller(5, policy=policy)
+    requests = [Request(key, 0, within=5, id=n) for n, key in enumerate("aab")]
+    for request in requests:
+        cache.submit(request)
+    assert cache.withdraw(requests[0]) and cache.withdraw(requests[2]) and not cache.withdraw(requests[2])
+    assert told(cache.advance(9)) == ["5 load a", "5 serve a 1"]
+    assert (cache.waiting, cache.summary.failed, cache.free, cache.now) == (0, 2, 4, 9)
+
+
+def test_hits_that_the_caller_served_count_with_the_policy():
+    cache = Controller(2, policy="lru")
+    list(cache.run([Request("a", 1), Request("b", 2)]))
+    assert cache.touch(["a", "absent"]) == [] and cache.summary.served == 3
+    assert told(cache.submit(Request("c", 3))) == ["3 evict b", "3 load c", "3 serve c"]

@@ -31,6 +31,10 @@ class Name:
     cacheable: bool
     """False for a manifest, and for a name too long to be a key."""
 
+    @property
+    def folder(self) -> str:
+        return self.path.rpartition("/")[0]
+
 
 class Names:
     def __init__(self, ignore_args: frozenset[str] = frozenset(), series_pattern: str | None = None) -> None:

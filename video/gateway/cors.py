@@ -7,7 +7,7 @@ from aiohttp import web
 
 from ...stream.wire.cmcd import HEADERS
 from ..names import Name
-from .recent import Recent
+from ..recent import Recent
 from .relay import Relay
 from .rules import tokens
 from .sending import headers_of, sendable
@@ -48,7 +48,7 @@ class Cors:
 
     async def _grant(self, name: Name, site: str) -> Mapping[str, str] | None:
         """The origin is asked once for each site and folder, by one viewer at a time."""
-        scope = (site, name.path.rpartition("/")[0])
+        scope = (site, name.folder)
         if (asking := self._asking.get(scope)) is not None:
             await asking.wait()
         if (grant := self._grants.get(scope)) is not None:

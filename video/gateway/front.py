@@ -20,16 +20,17 @@ from ...stream.pipeline.slots import Ticket
 from ...stream.wire.cmcd import Cmcd, from_request
 from ..hints import Hints
 from ..names import Name, Names
+from ..recent import Recent
 from . import rules
 from .cors import Cors, is_uniform
 from .options import Options
 from .patience import patience
-from .recent import Recent
 from .relay import Relay
 from .sending import ACCEL_HEADER, headers_of, plain, send_file
 
 _RANGE_PATIENCE = 1.0  # How long past its deadline a viewer waits for a whole file of which it wants a part.
 _HINTS_PER_REQUEST = 4
+_USUAL_SEGMENT = 2.0
 _SNIFFED_BYTES = 512
 _ABOUT_A_FAILURE = ("access-control-", "cache-control", "expires", "retry-after", "vary")
 
@@ -50,7 +51,7 @@ class Front:
         self._counts = self._pipeline.counters.gateway_requests
         self._names = Names(options.ignore_args, options.series_pattern)
         self._cors = Cors(relay)
-        self.hints = Hints(pipeline, self._names, options.prefetch)
+        self.hints = Hints(pipeline, pipeline.counters.gateway_hints, options.prefetch)
         self._passing: Recent[bool] = Recent()  # keys that it is no use to load
         self._discarded: Recent[Stored] = Recent()
 
@@ -97,7 +98,7 @@ class Front:
         slack = patience(visit.cmcd, self._options)
         for _ in range(2):  # The second time is for a copy that has gone stale.
             ticket = await self._ask(visit, slack)
-            self.hints.came(name, visit.cmcd)
+            self.hints.came(name.key, visit.cmcd.session)
             if ticket is None or (stored := ticket.stored) is None:
                 return None if ticket is None else self._failure(visit, ticket)
             loaded_at = stored.loaded_at or visit.arrived
@@ -131,7 +132,7 @@ class Front:
 
         series, index = self._names.place(name)
         request = Request(name.key, series=series, index=index)
-        announced = self.hints.announced(name, visit.cmcd)
+        announced = self.hints.announced(name.key, visit.cmcd.session)
         try:
             ticket = self._pipeline.request_nowait(
                 request, slack, reply, target=name.target, announced=announced
@@ -200,7 +201,9 @@ class Front:
             return await send_file(request, file, size, headers, os.path.basename(path))
 
     def _take_hints(self, visit: _Visit, size: int) -> None:
-        for hint in visit.cmcd.hints[:_HINTS_PER_REQUEST]:
+        cmcd = visit.cmcd
+        keep = (cmcd.within or 0) + (cmcd.duration or _USUAL_SEGMENT)  # It comes before its buffer runs out.
+        for hint in cmcd.hints[:_HINTS_PER_REQUEST]:
             if (target := hint.resolve(visit.name.path)) is None:
                 continue
             path, _, query = target.partition("?")
@@ -209,7 +212,15 @@ class Front:
             except RequestError:
                 continue
             if name.key != visit.name.key and self._worth_loading(name):
-                self.hints.take(name, visit.cmcd, max(size, 1))
+                self.hints.take(
+                    name.key,
+                    cmcd.session,
+                    target=name.target,
+                    size=max(size, 1),
+                    place=self._names.place(name),
+                    keep=keep,
+                    source=(name.folder, "?" in name.target),  # Some players keep a signature, some lose it.
+                )
 
 
 def _is_manifest(stored: Stored, file: FileIO) -> bool:

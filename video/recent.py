@@ -7,14 +7,14 @@ from typing import Generic, TypeVar
 
 Value = TypeVar("Value")
 
-_SECONDS = 60.0
 _ENTRIES = 8192
 
 
 class Recent(Generic[Value]):
-    """Each value is kept for a minute, or until too many newer ones have come."""
+    """Each value is kept for `seconds`, or until too many newer ones have come."""
 
-    def __init__(self) -> None:
+    def __init__(self, seconds: float = 60.0) -> None:
+        self._seconds = seconds
         self._entries: OrderedDict[Hashable, tuple[float, Value]] = OrderedDict()
 
     def get(self, key: Hashable) -> Value | None:
@@ -23,7 +23,7 @@ class Recent(Generic[Value]):
 
     def put(self, key: Hashable, value: Value) -> None:
         self.forget(key)
-        self._entries[key] = (time.monotonic() + _SECONDS, value)
+        self._entries[key] = (time.monotonic() + self._seconds, value)
         if len(self._entries) > _ENTRIES:
             self._entries.popitem(last=False)
 

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -54,6 +53,8 @@ def _load_config(context: typer.Context, path: Path | None) -> None:
     """Make the file's values the defaults, so that flags and variables overrule them."""
     if path is None:
         return
+    import tomllib
+
     try:
         table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:

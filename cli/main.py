@@ -3,32 +3,41 @@
 import gc
 import logging
 import sys
-from importlib.metadata import version
+from collections.abc import Iterable
+from importlib import import_module
 from typing import Annotated, Any
 
 import typer
 
 from ..stream.model import DuecacheError, UsageError
-from .compare import compare
-from .demo import demo
 from .flags import long_name
-from .offline import offline
-from .replay import replay
-from .serve import serve
-from .worker import worker
 
-app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
-for _command in (demo, compare, replay, offline, serve, worker):
-    app.command()(_command)
+# Each is a function in the file of its name. Only the one that is run is imported, for a quick start.
+_COMMANDS = ("demo", "compare", "replay", "offline", "serve", "purge", "worker")
+
+
+def _app(commands: Iterable[str]) -> typer.Typer:
+    app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
+    app.callback(invoke_without_command=True)(_root)
+    for name in commands:
+        app.command()(getattr(import_module(f".{name}", __package__), name))
+    return app
+
+
+def __getattr__(name: str) -> typer.Typer:
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _app(_COMMANDS)
 
 
 def _print_version(asked: bool) -> None:
     if asked:
+        from importlib.metadata import version
+
         print(f"duecache {version('duecache')}")
         raise typer.Exit
 
 
-@app.callback(invoke_without_command=True)
 def _root(
     context: typer.Context,
     _: Annotated[bool, typer.Option("--version", help="Print the version.", callback=_print_version)] = False,
@@ -47,6 +56,9 @@ def main() -> None:
     handler.setFormatter(logging.Formatter("duecache: %(message)s"))
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
+
+    first = sys.argv[1] if len(sys.argv) > 1 else None
+    app = _app([first] if first in _COMMANDS else () if first == "--version" else _COMMANDS)
 
     # Requests make many objects and no cycles: at the default threshold, a sixth of the time is collection.
     gc.freeze()

@@ -11,6 +11,7 @@ _NUMBERED = re.compile(
     r"(?:[-_](?:[vaf][0-9]{1,2}|[0-9]{1,5}[pk]|[a-z]+)){0,4}(?:\.[a-z][a-z0-9]*)?$",
     re.IGNORECASE,
 )
+_INDEX = re.compile(r"[0-9]{1,18}")
 
 
 class SeriesRule:
@@ -26,9 +27,19 @@ class SeriesRule:
 
     def place(self, path: str) -> tuple[str | None, int | None]:
         """The series and index, if there are any, of a path that starts with a slash and has no query."""
-        match = self._pattern.search(path)
-        if match is None or not re.fullmatch(r"[0-9]{1,18}", match["index"] or ""):
+        if (match := self._find(path)) is None:
             return None, None
         start, end = match.span("index")
         series = match.groupdict().get("series") or f"{path[1:start]}#{path[end:]}"
         return series[:MAX_KEY_BYTES], int(match["index"])
+
+    def shifted(self, path: str, steps: int) -> str | None:
+        """The path whose index is higher by `steps`, with as many digits or more."""
+        if (match := self._find(path)) is None:
+            return None
+        start, end = match.span("index")
+        return f"{path[:start]}{int(match['index']) + steps:0{end - start}}{path[end:]}"
+
+    def _find(self, path: str) -> re.Match[str] | None:
+        match = self._pattern.search(path)
+        return match if match and _INDEX.fullmatch(match["index"] or "") else None

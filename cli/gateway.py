@@ -7,14 +7,15 @@ from functools import partial
 from typing import Annotated
 
 from ..adapters.origins.file import OriginFile, path_of
+from ..adapters.origins.registry import open_origin
 from ..adapters.settings import local_path
 from ..adapters.tasks import in_thread
 from ..stream.address import Address
-from ..stream.model import UsageError
+from ..stream.model import Capacity, UsageError, shown
 from ..stream.pipeline.adapter import Load
 from ..stream.pipeline.pipeline import Pipeline
 from ..stream.pipeline.settings import Settings
-from ..stream.urls import BaseUrl
+from ..stream.urls import Headers
 from ..video.gateway.options import Options
 from .flags import flag_group, panel_flag
 
@@ -40,11 +41,14 @@ class Gateway:
         if not adapter.lower().startswith("dir://") or origin is None:
             raise UsageError("--gateway sends files: give --adapter dir:///PATH and --origin URL")
 
-    def serve(self, pipeline: Pipeline, origin: str) -> AbstractAsyncContextManager[Address]:
-        from ..video.gateway.server import serve_gateway  # aiohttp is slow to import.
+    def serve(
+        self, pipeline: Pipeline, origin: str, headers: Headers = ()
+    ) -> AbstractAsyncContextManager[Address]:
+        from ..adapters.origins.http import HttpOrigin  # aiohttp is slow to import.
+        from ..video.gateway.server import serve_gateway
 
-        is_file = origin.lower().startswith("file://")
-        source = partial(_open_file, local_path(origin)) if is_file else BaseUrl(origin)
+        opened = open_origin(origin, headers)
+        source = opened.base if isinstance(opened, HttpOrigin) else partial(_open_file, local_path(origin))
         return serve_gateway(pipeline, self.address, source, self.options)
 
 
@@ -56,6 +60,13 @@ async def _open_file(root: str, target: str) -> AsyncIterator[tuple[int, Mapping
 
 
 _flag = partial(panel_flag, "Video gateway")
+
+
+def _bytes(size: str) -> int:
+    try:
+        return Capacity.parse(size).limit
+    except UsageError:
+        raise UsageError(f"--max-segment takes a size such as 16MiB, not {shown(size)}") from None
 
 
 def _gateway(
@@ -79,6 +90,15 @@ def _gateway(
         list[str] | None,
         _flag("--ignore-arg", "NAME", "Leave this query argument out of the key; repeatable."),
     ] = None,
+    max_segment: Annotated[
+        str | None,
+        _flag(
+            "--max-segment",
+            "SIZE",
+            "A larger object is passed on, and not kept.",
+            show_default="an eighth of the capacity, from 4MiB to 32MiB",
+        ),
+    ] = None,
 ) -> Gateway | None:
     options = Options(
         max_wait=max_wait,
@@ -86,6 +106,7 @@ def _gateway(
         prefetch=prefetch,
         series_pattern=series_pattern,
         ignore_args=frozenset(ignore_arg or ()),
+        max_segment=None if max_segment is None else _bytes(max_segment),
     )
     if gateway_address is not None:
         return Gateway(Address.from_host_port(gateway_address), options)

@@ -13,6 +13,7 @@ from urllib.parse import quote, unquote
 
 from ..stream.model import MAX_KEY_BYTES, RequestError
 from ..stream.urls import climbs
+from ..stream.wire.cmcd import split_query
 from .series import SeriesRule
 
 _PLAIN = re.compile(r"(?:/[A-Za-z0-9_.~!$&'()*,=:@-]+)+")
@@ -59,6 +60,21 @@ class Names:
             key = path[1:] if _PLAIN.fullmatch(path) else f".{path}"
         cacheable = len(key) <= MAX_KEY_BYTES and not _MANIFEST.search(unquote(path))
         return Name(key, path, f"{path}?{query}" if query else path, shared != query, cacheable)
+
+    def spellings(self, text: str, is_prefix: bool) -> list[str]:
+        """The keys or prefixes that an invalidation means: `text` itself, and `text` read as a URL."""
+        path, mark, query = ("/" + text.removeprefix("/")).partition("?")
+        if is_prefix:  # A query is hashed, so the start of one stands for all.
+            path = quote(path, punctuation, errors="surrogateescape")
+            meant = [f".{path}{mark}", *([] if mark else [path[1:]])]
+        else:
+            try:
+                meant = [self.name(path, split_query(query)[0]).key]
+            except RequestError:
+                return [text]
+        if not mark:  # as a socket client would have loaded it
+            meant.append(unquote(path[1:]))
+        return [key for key in dict.fromkeys((text, *meant)) if key or is_prefix]
 
     def place(self, name: Name) -> tuple[str | None, int | None]:
         """The series and index, if the path has them."""

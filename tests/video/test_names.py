@@ -96,3 +96,18 @@ def test_no_signature_is_in_a_key():
 )
 def test_patience(payload, seconds):
     assert patience(parse(payload), Options(max_wait=3, min_buffer=10)) == seconds
+
+
+@pytest.mark.parametrize(
+    "target", ["/film/1.ts", "/film/3.ts?v=1", "/film/my%20clip.ts", "/film/a+b.ts?v=1&t=2"]
+)
+def test_an_invalidation_means_the_key_of_the_url_or_the_key_itself(target):
+    names = Names(frozenset(["t"]))
+    path, _, query = target.partition("?")
+    key = names.name(path, query).key
+    for text in (target, target[1:], key, target + ("&" if query else "?") + "CMCD=su"):
+        assert key in names.spellings(text, False)
+    for prefix in ("/", "/film/", "film/", path, target):
+        assert key.startswith(tuple(names.spellings(prefix, True)))
+    assert not key.startswith(tuple(names.spellings("/films/", True)))
+    assert key not in names.spellings(f"{path}?v=2", False)

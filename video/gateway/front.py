@@ -7,6 +7,7 @@ import asyncio
 import os
 import time
 from dataclasses import dataclass
+from functools import partial
 from io import FileIO
 from math import inf
 
@@ -21,6 +22,7 @@ from ...stream.wire.cmcd import Cmcd, from_request
 from ..hints import Hints
 from ..names import Name, Names
 from ..recent import Recent
+from ..strikes import Strikes
 from . import rules
 from .cors import Cors, is_uniform
 from .options import Options
@@ -31,6 +33,7 @@ from .sending import ACCEL_HEADER, headers_of, plain, send_file
 _RANGE_PATIENCE = 1.0  # How long past its deadline a viewer waits for a whole file of which it wants a part.
 _HINTS_PER_REQUEST = 4
 _USUAL_SEGMENT = 2.0
+_REFUSALS_IN_A_ROW = 2
 _SNIFFED_BYTES = 512
 _ABOUT_A_FAILURE = ("access-control-", "cache-control", "expires", "retry-after", "vary")
 
@@ -42,6 +45,8 @@ class _Visit:
     name: Name
     cmcd: Cmcd
     arrived: float
+    refused: bool = False
+    """Whether the origin refused the shared fetch, which has none of the viewer's headers."""
 
 
 class Front:
@@ -53,6 +58,7 @@ class Front:
         self._cors = Cors(relay)
         self.hints = Hints(pipeline, pipeline.counters.gateway_hints, options.prefetch)
         self._passing: Recent[bool] = Recent()  # keys that it is no use to load
+        self._refusals = Strikes(_REFUSALS_IN_A_ROW)
         self._discarded: Recent[Stored] = Recent()
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -69,10 +75,10 @@ class Front:
             if request.method == "OPTIONS":
                 response = await self._cors.preflight(request, name)
             else:
-                shared = await self._share(_Visit(request, headers, name, cmcd, time.time()))
-                if shared is not None:
+                visit = _Visit(request, headers, name, cmcd, time.time())
+                if (shared := await self._share(visit)) is not None:
                     return shared
-                response = await self._relay.forward(request, name.target)
+                response = await self._relay.forward(request, name.target, heard=partial(self._heard, visit))
         except RequestError as error:
             self._counts["error"] += 1
             return plain(400, str(error))
@@ -113,7 +119,14 @@ class Front:
         return None
 
     def _worth_loading(self, name: Name) -> bool:
-        return name.cacheable and not self._passing.get(name.key)
+        if not name.cacheable or self._passing.get(name.key):
+            return False
+        return not self._refusals.given_up(name.key, name.folder) or self._pipeline.holds(name.key)
+
+    def _heard(self, visit: _Visit, status: int) -> None:
+        """An origin that gives a viewer what it refused us wants a header of theirs, such as Referer."""
+        if visit.refused and status < 400:
+            self._refusals.failed(visit.name.key, visit.name.folder)
 
     async def _ask(self, visit: _Visit, slack: float) -> Ticket | None:
         """The answered request. None if it is refused, or if a part is wanted and the whole is slow."""
@@ -156,9 +169,10 @@ class Front:
         Any other refusal may be about who asked, and each viewer hears it from the origin.
         """
         error = ticket.error
-        if not isinstance(error, AdapterError) or (status := error.status) is None or visit.name.personal:
+        if not isinstance(error, AdapterError) or (status := error.status) is None:
             return None
-        if (status not in (404, 410, 429) and status < 500) or not rules.suits(error.headers, visit.headers):
+        visit.refused = status not in (404, 410, 429) and status < 500
+        if visit.refused or visit.name.personal or not rules.suits(error.headers, visit.headers):
             return None
         if "origin" in visit.headers and not is_uniform(error.headers):
             return None
@@ -193,8 +207,9 @@ class Front:
             loaded_at, size = stored.loaded_at or visit.arrived, stored.size or 0
             hit = loaded_at < visit.arrived
             self._counts["hit" if hit else "miss"] += 1
-            headers.pop("date", None)
-            headers["age"] = str(int(rules.age(stored.headers, loaded_at, time.time())))
+            if not hit:
+                self._refusals.succeeded(name.folder)
+            rules.state_age(headers, loaded_at, time.time(), redated=ACCEL_HEADER in request.headers)
             headers["cache-status"] = "duecache; hit" if hit else "duecache; fwd=miss"
             if request.method == "GET":
                 self._take_hints(visit, size)

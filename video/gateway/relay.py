@@ -1,5 +1,6 @@
 """Passing one viewer's request to the origin, and the answer back. Nothing is kept or shared."""
 
+import asyncio
 import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
@@ -9,13 +10,13 @@ from typing import Protocol
 import aiohttp
 from aiohttp import web
 from multidict import CIMultiDict, CIMultiDictProxy
-from yarl import URL
 
+from ...adapters.origins.http import HttpOrigin
 from ...stream.model import RequestError
 from ...stream.pipeline.adapter import AdapterError
 from ...stream.pipeline.stats import Stats
 from ...stream.urls import BaseUrl
-from .rules import tokens
+from .rules import among, tokens
 from .sending import ACCEL_HEADER, break_off, plain, send_file, sendable
 
 _PASSED = {"cache-status": "duecache; fwd=bypass"}
@@ -24,13 +25,20 @@ _NOT_TO_ORIGIN = ("host", "content-length", "expect", ACCEL_HEADER.lower())
 # nginx obeys X-Accel-* as if we had said it. The others are about the origin's host, not ours.
 _NOT_TO_VIEWER = ("x-accel-", "alt-svc", "strict-transport-security")
 
+Heard = Callable[[int], None]
+
 
 class Relay(Protocol):
     async def forward(
-        self, request: web.BaseRequest, target: str, changes: Mapping[str, str] | None = None
+        self,
+        request: web.BaseRequest,
+        target: str,
+        changes: Mapping[str, str] | None = None,
+        heard: Heard | None = None,
     ) -> web.StreamResponse:
         """Answer the request from the origin, with `changes` to its headers.
 
+        `heard` is told an HTTP origin's status before the viewer is.
         The answer to an OPTIONS request has not been sent yet. Raises AdapterError if there is no answer.
         """
 
@@ -41,34 +49,29 @@ class Relay(Protocol):
 
 
 def _end_to_end(headers: CIMultiDictProxy[str], unwanted: Iterable[str]) -> CIMultiDict[str]:
-    """A name that ends in a hyphen stands for all that start so."""
-    names = {*_HOP_BY_HOP, *unwanted, *tokens(",".join(headers.getall("Connection", ())))}
-    starts = tuple(name for name in names if name.endswith("-"))
+    is_unwanted = among((*_HOP_BY_HOP, *unwanted, *tokens(",".join(headers.getall("Connection", ())))))
     return CIMultiDict(
-        (name, sendable(value))
-        for name, value in headers.items()
-        if name.lower() not in names and not name.lower().startswith(starts)
+        (name, sendable(value)) for name, value in headers.items() if not is_unwanted(name.lower())
     )
 
 
 class HttpRelay(Relay):
     def __init__(self, base: BaseUrl, stats: Stats, timeout: float) -> None:
-        self._base, self._stats = base, stats
-        self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0),
-            cookie_jar=aiohttp.DummyCookieJar(),
-            auto_decompress=False,
-            skip_auto_headers=("Accept", "Accept-Encoding", "Content-Type"),
-            headers={"User-Agent": "duecache", **base.headers},
-            timeout=aiohttp.ClientTimeout(total=None, connect=timeout, sock_read=timeout),
-        )
+        self._base, self._stats, self._timeout = base, stats, timeout
+        self._origin = HttpOrigin(base)
 
     async def forward(
-        self, request: web.BaseRequest, target: str, changes: Mapping[str, str] | None = None
+        self,
+        request: web.BaseRequest,
+        target: str,
+        changes: Mapping[str, str] | None = None,
+        heard: Heard | None = None,
     ) -> web.StreamResponse:
         asked = _end_to_end(request.headers, _NOT_TO_ORIGIN)
         asked.update(changes or {})
         async with await self._ask(request.method, target, asked) as answer:
+            if heard is not None:
+                heard(answer.status)
             headers = _end_to_end(answer.headers, _NOT_TO_VIEWER)
             headers.add("Cache-Status", _PASSED["cache-status"])
             if "Location" in headers:
@@ -79,7 +82,7 @@ class HttpRelay(Relay):
             response = web.StreamResponse(status=answer.status, headers=headers)
             try:
                 await response.prepare(request)
-                async for chunk in answer.content.iter_any():
+                while chunk := await self._read(answer):
                     self._stats.gateway_passed_bytes += len(chunk)
                     await response.write(chunk)
             except (aiohttp.ClientError, OSError):
@@ -94,16 +97,18 @@ class HttpRelay(Relay):
             return {name.lower(): ", ".join(answer.headers.getall(name)) for name in answer.headers}
 
     async def close(self) -> None:
-        await self._session.close()
+        await self._origin.close()
 
     async def _ask(self, method: str, target: str, headers: Mapping[str, str]) -> aiohttp.ClientResponse:
-        url = URL(self._base.for_target(target), encoded=True)
         try:
-            return await self._session.request(method, url, headers=headers, allow_redirects=False)
+            async with asyncio.timeout(self._timeout):
+                return await self._origin.ask(method, target, headers)
         except TimeoutError:
             raise AdapterError("the origin did not answer in time", status=504) from None
-        except (aiohttp.ClientError, OSError) as error:  # Their own text may quote a signature.
-            raise AdapterError(f"no answer from the origin ({type(error).__name__})") from None
+
+    async def _read(self, answer: aiohttp.ClientResponse) -> bytes:
+        async with asyncio.timeout(self._timeout):
+            return await answer.content.readany()
 
     def _relocated(self, url: str, location: str) -> str:
         """A redirect within the origin's base leads back to us."""
@@ -123,7 +128,11 @@ class FileRelay(Relay):
         self._open, self._stats = open_file, stats
 
     async def forward(
-        self, request: web.BaseRequest, target: str, changes: Mapping[str, str] | None = None
+        self,
+        request: web.BaseRequest,
+        target: str,
+        changes: Mapping[str, str] | None = None,
+        heard: Heard | None = None,
     ) -> web.StreamResponse:
         if request.method == "OPTIONS":
             return plain(405, "the origin takes only GET and HEAD", {"allow": "GET, HEAD"})

@@ -4,9 +4,9 @@
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import UTC
-from email.utils import parsedate_to_datetime
+from email.utils import formatdate, parsedate_to_datetime
 from functools import lru_cache
 from math import inf
 
@@ -16,11 +16,20 @@ _MANIFEST_TYPE = re.compile(r"mpegurl|dash\+xml|dash-patch|sstr\+xml|f4m", re.IG
 _MANIFEST_START = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?:#EXTM3U|(?=<).*<(?:\w+:)?MPD\b)", re.DOTALL)
 # The copy is not encoded for anyone, cors.py sees to Origin, and CMCD only describes the player.
 _VARIES_HARMLESSLY = re.compile(r"accept-encoding|origin|access-control-request-.*|cmcd-.*|range|host")
+_SAME_MOMENT = 2.0  # Dates are in whole seconds.
+_LAST_DATE = 253_402_300_799  # the end of the year 9999
 
 
 def tokens(value: str) -> list[str]:
     """The members of a header that is a list of names, in lower case."""
     return [token for part in value.split(",") if (token := part.strip().lower())]
+
+
+@lru_cache(maxsize=64)
+def among(names: tuple[str, ...]) -> Callable[[str], bool]:
+    """A test for these names of headers. One that ends in a hyphen stands for all that start so."""
+    whole, starts = frozenset(names), tuple(name for name in names if name.endswith("-"))
+    return lambda name: name in whole or name.startswith(starts)
 
 
 @lru_cache(maxsize=4096)
@@ -43,15 +52,42 @@ def age(stored: Mapping[str, str], loaded_at: float, now: float) -> float:
     return _seconds(stored.get("age", "").partition(",")[0]) + max(0.0, now - loaded_at)
 
 
-def lifetime(stored: Mapping[str, str], loaded_at: float) -> float:
-    """The age up to which the copy is fresh. A segment whose origin does not say is taken never to change."""
-    directives = [token.partition("=") for token in tokens(stored.get("cache-control", ""))]
-    for wanted in ("s-maxage", "max-age"):
+@lru_cache(maxsize=256)
+def _max_age(control: str, names: tuple[str, ...] = ("s-maxage", "max-age")) -> int | None:
+    directives = [token.partition("=") for token in tokens(control)]
+    for wanted in names:
         if values := [_seconds(value) for name, _, value in directives if name.strip() == wanted]:
             return min(values)
-    if "expires" in stored:
-        return (_date(stored["expires"]) or 0) - (_date(stored.get("date")) or loaded_at)
-    return inf
+    return None
+
+
+def _until_expiry(stored: Mapping[str, str], loaded_at: float) -> float:
+    return (_date(stored["expires"]) or 0) - (_date(stored.get("date")) or loaded_at)
+
+
+def lifetime(stored: Mapping[str, str], loaded_at: float) -> float:
+    """The age up to which the copy is fresh. A segment whose origin does not say is taken never to change."""
+    for name in ("cdn-cache-control", "cache-control"):
+        if name in stored and (seconds := _max_age(stored[name])) is not None:
+            return seconds
+    return _until_expiry(stored, loaded_at) if "expires" in stored else inf
+
+
+def state_age(headers: dict[str, str], loaded_at: float, now: float, *, redated: bool) -> None:
+    """Tell the next cache how old a copy is. `redated` says that nginx will set its Date to the present.
+
+    Expires counts from Date, so a new Date has taken the age off already, and Age would do so again.
+    """
+    elapsed = age(headers, loaded_at, now)
+    by_expiry = "expires" in headers and _max_age(headers.get("cache-control", ""), ("max-age",)) is None
+    if by_expiry and (redated or "date" not in headers):
+        left = _until_expiry(headers, loaded_at) - elapsed
+        if abs(now + left - (_date(headers["expires"]) or 0)) > _SAME_MOMENT:
+            headers["expires"] = formatdate(min(max(now + left, 0), _LAST_DATE), usegmt=True)
+        if _max_age(headers.get("cache-control", "")) is None and "cdn-cache-control" not in headers:
+            headers.pop("age", None)
+            return
+    headers["age"] = str(int(elapsed))
 
 
 def is_manifest(stored: Mapping[str, str], start: bytes) -> bool:

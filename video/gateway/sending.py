@@ -1,16 +1,27 @@
 """Answering from a file: by telling nginx which one to send, or by sending it."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import lru_cache
 from io import FileIO
 
 from aiohttp import web
 
-from .rules import precondition, wanted_range
+from .rules import among, precondition, tokens, wanted_range
 
 ACCEL_HEADER = "Duecache-Accel"
-"""deploy/nginx.conf sets this on every request, and maps ACCEL_LOCATION to the cache's directory."""
+"""deploy/nginx.conf sets this on every request, and maps ACCEL_LOCATION to the cache's directory.
+
+nginx loses every header of a redirected answer that its configuration does not name. The value lists those
+that it has dealt with, beyond _FOR_NGINX. A copy that has any other is sent from here.
+"""
 ACCEL_LOCATION = "/_duecache/"
+_FOR_NGINX = (
+    *("accept-ranges", "access-control-", "age", "cache-control", "cache-status", "content-disposition"),
+    *("content-encoding", "content-language", "content-security-policy", "content-type", "date", "etag"),
+    *("cross-origin-resource-policy", "expires", "last-modified", "timing-allow-origin", "vary"),
+    "x-content-type-options",
+)
 
 # nginx would test these against the file's own time and tag, which are not the origin's.
 _NOT_FOR_NGINX = ("if-match", "if-unmodified-since", "if-range")
@@ -53,6 +64,7 @@ async def send_file(
         and request.method == "GET"
         and (part is not None or "range" not in asked)
         and not any(field in asked for field in _NOT_FOR_NGINX)
+        and all(map(_kept_by_nginx(asked[ACCEL_HEADER.lower()]), headers))
     ):
         return web.Response(headers={**out, "X-Accel-Redirect": ACCEL_LOCATION + name})
 
@@ -73,6 +85,11 @@ async def send_file(
     if sent < len(part):
         break_off(request)
     return response
+
+
+@lru_cache(maxsize=8)
+def _kept_by_nginx(listed: str) -> Callable[[str], bool]:
+    return among((*_FOR_NGINX, *tokens(listed)))
 
 
 def break_off(request: web.BaseRequest) -> None:

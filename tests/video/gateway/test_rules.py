@@ -1,5 +1,6 @@
 """Freshness, and headers that make no sense."""
 
+from email.utils import formatdate
 from math import inf
 
 import pytest
@@ -42,3 +43,17 @@ def test_any_headers_have_an_answer(stored, asked):
     assert set(rules.wanted_range(stored, asked, 10) or ()) <= set(range(10))
     assert rules.age(stored, AT_NOON, AT_NOON + 1) >= 1
     assert rules.lifetime(stored, AT_NOON) > -inf
+
+
+@pytest.mark.parametrize("redated", [False, True])
+@pytest.mark.parametrize("skew", [0, -5000])
+def test_the_age_of_a_copy_with_expires_counts_once(redated, skew):
+    loaded, now = 1_700_000_000, 1_700_000_600
+    headers = {
+        "date": formatdate(loaded + skew, usegmt=True),
+        "expires": formatdate(loaded + skew + 1000, usegmt=True),
+    }
+    rules.state_age(headers, loaded, now, redated=redated)
+    if redated:
+        headers["date"] = formatdate(now, usegmt=True)
+    assert rules.lifetime(headers, now) - rules.age(headers, now, now) == 400

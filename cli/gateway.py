@@ -11,13 +11,14 @@ from ..adapters.origins.registry import open_origin
 from ..adapters.settings import local_path
 from ..adapters.tasks import in_thread
 from ..stream.address import Address
-from ..stream.model import Capacity, UsageError, shown
+from ..stream.model import UsageError
 from ..stream.pipeline.adapter import Load
 from ..stream.pipeline.pipeline import Pipeline
 from ..stream.pipeline.settings import Settings
 from ..stream.urls import Headers
 from ..video.gateway.options import Options
 from .flags import flag_group, panel_flag
+from .sizes import size_in_bytes
 
 # A video cache holds thousands of segments, and few of them are in flight or held at any moment.
 _HEADROOM = 0.01
@@ -62,13 +63,6 @@ async def _open_file(root: str, target: str) -> AsyncIterator[tuple[int, Mapping
 _flag = partial(panel_flag, "Video gateway")
 
 
-def _bytes(size: str) -> int:
-    try:
-        return Capacity.parse(size).limit
-    except UsageError:
-        raise UsageError(f"--max-segment takes a size such as 16MiB, not {shown(size)}") from None
-
-
 def _gateway(
     gateway_address: Annotated[
         str | None, _flag("--gateway", "HOST:PORT", "Answer players' HTTP requests, alone or behind nginx.")
@@ -106,7 +100,7 @@ def _gateway(
         prefetch=prefetch,
         series_pattern=series_pattern,
         ignore_args=frozenset(ignore_arg or ()),
-        max_segment=None if max_segment is None else _bytes(max_segment),
+        max_segment=None if max_segment is None else size_in_bytes("--max-segment", max_segment),
     )
     if gateway_address is not None:
         return Gateway(Address.from_host_port(gateway_address), options)

@@ -25,6 +25,7 @@ from .flags import Config, panel_flag
 from .live import Metrics, Origin, allow_open_files, live_log, stop_signal, with_settings
 from .options import Commands, Json
 from .output import is_stdout, print_summary
+from .sizes import size_in_bytes
 
 logger = logging.getLogger("duecache")
 
@@ -52,6 +53,15 @@ def worker(
     replicas: Annotated[
         int | None,
         _flag("--replicas", "N", "Copies of each stream.", min=1, max=5, show_default="3; 1 on one server"),
+    ] = None,
+    nats_storage: Annotated[
+        str | None,
+        _flag(
+            "--nats-storage",
+            "SIZE",
+            "What the cache's streams may fill on a server.",
+            show_default="up to 1GiB",
+        ),
     ] = None,
     publish_commands: Annotated[
         bool, _flag("--publish-commands", None, "Publish the command log to NATS.")
@@ -88,7 +98,10 @@ def worker(
         name = host[:64] if own_cache else f"{host[:50]}-{os.getpid()}"
     if not NAME.fullmatch(name):
         raise UsageError(f"--name is up to 64 letters, digits, _ and -, not {shown(name)}")
-    role = Role(name=name, partitions=partitions, lease=lease, active=active, replicas=replicas)
+    storage = None if nats_storage is None else size_in_bytes("--nats-storage", nats_storage)
+    role = Role(
+        name=name, partitions=partitions, lease=lease, active=active, replicas=replicas, storage=storage
+    )
     metrics_address = None if metrics is None else Address.from_host_port(metrics)
 
     def adapter_of(partition: int) -> Adapter:

@@ -6,11 +6,13 @@ takeover never waits for an acknowledgement to time out, a request can wait for 
 alive, and a deposed owner's acknowledgements go nowhere.
 """
 
+import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
 from math import inf
+from typing import Any
 
 import anyio
 import orjson
@@ -24,6 +26,14 @@ from .link import NANOSECONDS, TROUBLE, Link
 
 ACK_WAIT = 300.0  # Nothing relies on it. What is delivered again while it waits is left to wait.
 _PULL = {"batch": 512, "max_bytes": 4 << 20, "expires": NANOSECONDS}
+_LIMITS = {
+    "batch": "max_batch",
+    "max_bytes": "max_bytes",
+    "expires": "max_expires",
+}  # in the consumer's words
+_USUAL_END = re.compile(
+    r"408|503|409 (Batch Comp|Message Size|Leadership|Consumer Deleted|Server Shut)", re.I
+)
 _SILENCE, _CHECK = 1.5, 0.5
 _CONSUMER_EXISTS = (10099, 10100, 10148)
 
@@ -56,6 +66,7 @@ class Feed:
         self._inbox: Subscription | None = None
         self._pulls = count()
         self._pull = ""  # The reply subject of the pull in progress.
+        self._asking = _PULL
         self._left = 0
         self._reconnects = 0
 
@@ -114,15 +125,18 @@ class Feed:
         try:
             while inbox.pending_msgs or self._reconnects == client.stats["reconnects"]:
                 if self._left <= 0:
-                    self._pull, self._left = f"{inbox.subject[:-1]}{next(self._pulls)}", _PULL["batch"]
+                    self._pull, self._left = f"{inbox.subject[:-1]}{next(self._pulls)}", self._asking["batch"]
                     subject = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._consumer}"
-                    await client.publish(subject, orjson.dumps(_PULL), reply=self._pull)
+                    await client.publish(subject, orjson.dumps(self._asking), reply=self._pull)
                 message = await inbox.next_msg(None if inbox.pending_msgs else _SILENCE)
                 if message.reply:
                     return message
                 if message.subject == self._pull:  # It has ended, and says how many it still owed.
-                    owed = (message.headers or {}).get("Nats-Pending-Messages")
-                    if self._in_doubt or owed != str(self._left):
+                    said = message.headers or {}
+                    if not _USUAL_END.match(status := f"{said.get('Status')} {said.get('Description', '')}"):
+                        self._link.warn(f"cannot read the stream {self._stream}", status)
+                        await anyio.sleep(_CHECK)
+                    if self._in_doubt or said.get("Nats-Pending-Messages") != str(self._left):
                         break
                     self._left = 0
         except TROUBLE:
@@ -136,6 +150,7 @@ class Feed:
         with anyio.move_on_after(_CHECK):
             try:
                 info = await self._link.api(f"CONSUMER.INFO.{self._stream}.{self._consumer}")
+                self._fit(info["config"])
                 lost = self._in_doubt = info["delivered"]["consumer_seq"] > self._received
             except NotFoundError:
                 lost = True
@@ -145,6 +160,12 @@ class Feed:
             await anyio.sleep(0.05)  # What is missing may be on its way.
         if lost and self._inbox is not None and not self._inbox.pending_msgs:
             await self._start_over()
+
+    def _fit(self, consumer: dict[str, Any]) -> None:
+        """The server may have put limits on the consumer, and refuses a pull that is over them."""
+        self._asking = {
+            ours: min(_PULL[ours], consumer.get(its) or _PULL[ours]) for ours, its in _LIMITS.items()
+        }
 
     async def _start_over(self) -> None:
         await self._link.persist(self._replace_consumer, patience=inf)
@@ -177,6 +198,7 @@ class Feed:
             if error.err_code in _CONSUMER_EXISTS:
                 raise TimeoutError("the last owner's consumer is still there") from None
             raise
+        self._fit(made)
         for field, value in config.items():
             if made.get(field) != value:
                 raise UsageError(

@@ -1,25 +1,25 @@
 """What a cache keeps in NATS, and under which names. All of this is stored state, in format 1."""
 
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import inf
 from typing import Any
 from zlib import crc32
 
 import anyio
 import orjson
-from nats.js.errors import APIError, KeyWrongLastSequenceError, NotFoundError
+from nats.js.errors import KeyWrongLastSequenceError, NotFoundError
 
-from ..model import MAX_RECORD_BYTES, DuecacheError, UsageError
+from ..model import MAX_RECORD_BYTES, UsageError
 from .link import NANOSECONDS, Link
+from .streams import NotClustered, Streams, check
 
 FORMAT = 1
 MAX_PARTITIONS = 256
 MAX_QUEUED = 1_000_000  # Messages in one partition's stream.
 _KEEP_ANSWERS, _KEEP_COMMANDS, _DUPLICATE_WINDOW = 300, 3600, 60
-_NAME_IN_USE, _NOT_CLUSTERED = 10058, 10074
-# An operator may tune the limits of a stream. With any of these changed, the guarantees would not hold.
-_VITAL = ("subjects", "retention", "discard", "max_msgs_per_subject", "republish")
+# The shares of a cache's storage. The first is split among the partitions.
+_QUEUES, _ANSWERS, _STATE, _COMMANDS, _WORKERS = 1 / 2, 1 / 4, 1 / 8, 3 / 32, 1 / 32
 
 
 def partition_of(name: str, partitions: int) -> int:
@@ -32,6 +32,10 @@ class Layout:
     name: str
     partitions: int
     replicas: int = 1
+    notes_bytes: int = MAX_RECORD_BYTES
+    """The most that one partition may keep in the state bucket."""
+    batch_bytes: int = MAX_RECORD_BYTES
+    """The most that a worker should put in one message of answers or commands."""
 
     def stream(self, what: str) -> str:
         return f"duecache-{self.name}-{what}"
@@ -72,10 +76,11 @@ async def read_layout(link: Link) -> Layout | None:
 
 
 async def create_layout(
-    link: Link, partitions: int, replicas: int | None, lease: float, *, commands: bool
+    link: Link, partitions: int, replicas: int | None, lease: float, *, commands: bool, storage: int | None
 ) -> Layout:
     """Create whatever is missing, and check what is there. Any number of workers may do this at once."""
-    layout = await read_layout(link) or await _first_layout(link, partitions, replicas)
+    streams = Streams(link, storage)
+    layout = await read_layout(link) or await _first_layout(link, streams, partitions, replicas)
     for flag, mine, stored in (
         ("partitions", partitions, layout.partitions),
         ("replicas", replicas or layout.replicas, layout.replicas),
@@ -84,21 +89,25 @@ async def create_layout(
             raise UsageError(
                 f"{link} was created with --{flag} {stored}, not {mine}; to change that, use a new name"
             )
-    streams = [
-        _bucket(layout.workers, max_age=round(lease * NANOSECONDS)),
-        _log(layout, "answer", _KEEP_ANSWERS)
-        | {
-            "republish": {
-                "src": layout.subject("answer", "*"),
-                "dest": layout.subject("echo", "{{wildcard(1)}}"),
-            }
-        },
-        *([_log(layout, "command", _KEEP_COMMANDS)] if commands else []),
-        *(_queue(layout, partition) for partition in range(partitions)),
-    ]
-    for config in streams:
-        await _ensure(link, config | {"num_replicas": layout.replicas})
-    return layout
+
+    async def bytes_of(config: dict[str, Any], share: float) -> float:
+        found = await streams.ensure(config | {"num_replicas": layout.replicas}, share)
+        return found["max_bytes"] if found["max_bytes"] > 0 else inf
+
+    # The logs come first: if they have filled the server, their bounds make room again.
+    echo = {"src": layout.subject("answer", "*"), "dest": layout.subject("echo", "{{wildcard(1)}}")}
+    logs = await bytes_of(_log(layout, "answer", _KEEP_ANSWERS) | {"republish": echo}, _ANSWERS)
+    if commands:
+        logs = min(logs, await bytes_of(_log(layout, "command", _KEEP_COMMANDS), _COMMANDS))
+    state = await bytes_of(_bucket(layout.state), _STATE)
+    await bytes_of(_bucket(layout.workers, max_age=round(lease * NANOSECONDS)), _WORKERS)
+    for partition in range(partitions):
+        await bytes_of(_queue(layout, partition), _QUEUES / partitions)
+    return replace(
+        layout,
+        notes_bytes=int(min(state / (partitions + 2), layout.notes_bytes)),  # with room to replace an entry
+        batch_bytes=int(min(logs / 4, layout.batch_bytes)),
+    )
 
 
 async def set_lease(link: Link, layout: Layout, lease: float) -> None:
@@ -108,65 +117,26 @@ async def set_lease(link: Link, layout: Layout, lease: float) -> None:
     if config["max_age"] != max_age:
         config |= {"max_age": max_age, "duplicate_window": 0}
         updated = await link.persist(link.api, f"STREAM.UPDATE.{name}", config)
-        _check(link, config, updated["config"], ("max_age",))
+        check(link, config, updated["config"], ("max_age",))
 
 
-async def _first_layout(link: Link, partitions: int, replicas: int | None) -> Layout:
+async def _first_layout(link: Link, streams: Streams, partitions: int, replicas: int | None) -> Layout:
     bucket = Layout(link.name, 0).state
     # Revisions are fences. Starting from the clock keeps them rising even if the bucket is made anew.
     config = _bucket(bucket, first_seq=time.time_ns() // 1_000_000)
     try:
-        made = await _ensure(link, config | {"num_replicas": replicas or 3})
-    except _NotClustered:
+        made = await streams.ensure(config | {"num_replicas": replicas or 3}, _STATE)
+    except NotClustered:
         if replicas is not None:
             raise
-        made = await _ensure(link, config | {"num_replicas": 1})
+        made = await streams.ensure(config | {"num_replicas": 1}, _STATE)
     stored = {"format": FORMAT, "partitions": partitions, "replicas": made["num_replicas"]}
     state = await link.persist(link.js.key_value, bucket)
     try:
         await link.persist(state.update, "layout", orjson.dumps(stored), 0)
     except KeyWrongLastSequenceError:
         await anyio.sleep(0.1)  # Another worker is writing it.
-    return await read_layout(link) or await _first_layout(link, partitions, replicas)
-
-
-class _NotClustered(UsageError):
-    pass
-
-
-async def _ensure(link: Link, config: dict[str, Any]) -> dict[str, Any]:
-    """A server ignores what it does not know, so the configuration is always read back."""
-    name = config["name"]
-
-    async def attempt() -> dict[str, Any]:
-        try:
-            return await link.api(f"STREAM.INFO.{name}")
-        except NotFoundError:
-            pass
-        try:
-            return await link.api(f"STREAM.CREATE.{name}", config | {"storage": "file"})
-        except APIError as error:
-            if error.err_code == _NAME_IN_USE:
-                raise TimeoutError("another worker is creating it") from None
-            if error.err_code == _NOT_CLUSTERED:
-                raise _NotClustered(f"{link} is a single server, so --replicas must be 1") from None
-            raise
-
-    try:
-        found: dict[str, Any] = (await link.persist(attempt))["config"]
-    except APIError as error:
-        raise DuecacheError(f"{link}: cannot create the stream {name}: {error.description}") from None
-    _check(link, config, found, _VITAL)
-    return found
-
-
-def _check(link: Link, wanted: Mapping[str, Any], found: Mapping[str, Any], fields: tuple[str, ...]) -> None:
-    for field in fields:
-        if field in wanted and found.get(field) != wanted[field]:
-            raise UsageError(
-                f"{link}: the stream {wanted['name']} has {field} {found.get(field)}, not {wanted[field]}: "
-                "it was changed by hand, or the server is too old"
-            )
+    return await read_layout(link) or await _first_layout(link, streams, partitions, replicas)
 
 
 def _bucket(bucket: str, **more: int) -> dict[str, Any]:

@@ -38,6 +38,9 @@ _ROOM_FOR_HEADERS = 256
 _NO_MESSAGE = 10037
 # "Temporarily unavailable", "stream offline", "no suitable peers", and a duplicate still being stored.
 _PASSING = (10008, 10118, 10005, 10158)
+# The storage of the account, of the server (twice) or of the stream is used up; a bound is over the limit.
+_FULL = (10002, 10023, 10047, 10077, 10122)
+_PATIENCE_WHEN_FULL = 2.0
 
 
 class Unavailable(DuecacheError):
@@ -165,16 +168,23 @@ class Link:
         *arguments: *Arguments,
         patience: float = PATIENCE,
     ) -> Result:
-        """Repeat a call until JetStream answers it. A refusal is an answer, and is raised as APIError."""
+        """Repeat a call until JetStream answers it. A refusal is an answer, and is raised as APIError.
+
+        One for lack of room is waited out: briefly, unless `patience` is endless.
+        """
         start = anyio.current_time()
         while True:
             try:
                 return await call(*arguments)
             except TROUBLE as error:
                 self.check_open()
+                waited = anyio.current_time() - start
                 if isinstance(error, APIError) and getattr(error, "err_code", None) not in _PASSING:
-                    raise
-                if (waited := anyio.current_time() - start) > patience:
+                    if not lacks_room(error) or (
+                        patience < inf and waited > min(patience, _PATIENCE_WHEN_FULL)
+                    ):
+                        raise
+                elif waited > patience:
                     raise Unavailable(
                         f"JetStream at {self} has not answered for {patience:g} s ({explain(error)})"
                     ) from None
@@ -186,7 +196,7 @@ class Link:
         if self.client.is_closed:
             raise DuecacheError(f"{self} has closed the connection ({explain(self.client.last_error)})")
 
-    def warn(self, text: str, error: Exception) -> None:
+    def warn(self, text: str, error: Exception | str) -> None:
         if anyio.current_time() >= self._next_warning:
             self._next_warning = anyio.current_time() + 5
             logger.warning("%s at %s (%s)", text, self, explain(error))
@@ -220,7 +230,12 @@ class Link:
             raise ConnectionError(f"cannot connect to {self} ({explain(errors[-1])})")
 
 
-def explain(error: Exception | None) -> str:
+def lacks_room(error: APIError) -> bool:
+    """A cluster says so as one of the reasons for which it has "no suitable peers"."""
+    return getattr(error, "err_code", None) in _FULL or "insufficient storage" in explain(error)
+
+
+def explain(error: Exception | str | None) -> str:
     text = getattr(error, "description", None) or str(error)
     return (text or type(error).__name__).removeprefix("nats: ")
 

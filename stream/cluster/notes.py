@@ -18,12 +18,13 @@ _ROOM_FOR_THE_REST = 8192
 class Notes:
     """One entry of the state bucket. It names its writer's fence, and a lower fence never overwrites it."""
 
-    def __init__(self, link: Link, state: KeyValue, partition: int, fence: int) -> None:
+    def __init__(self, link: Link, state: KeyValue, partition: int, fence: int, room: int) -> None:
         self.pins: dict[str, int] = {}  # From key to size.
         self.fresh: list[str] | None = None
         """The caches that have seen every invalidation, or None if there has been none."""
         self.changed = False
         self._link, self._state, self._key, self._fence = link, state, f"notes.{partition}", fence
+        self._room = room
         self._revision = 0
         self._through = [0, 0, 0]  # The last pin or unpin that `pins` reflects: as `advance` takes it.
         self._pinned_bytes = 0
@@ -52,7 +53,8 @@ class Notes:
 
     def pin(self, key: str, size: int) -> None:
         if key not in self.pins:
-            if self._pinned_bytes + _space(key) > (limit := self._link.max_bytes - _ROOM_FOR_THE_REST):
+            limit = max(0, min(self._room, self._link.max_bytes) - _ROOM_FOR_THE_REST)
+            if self._pinned_bytes + _space(key) > limit:
                 raise RequestError(f"the partition's pinned keys are over the limit of {limit} bytes")
             self._pinned_bytes += _space(key)
         self.pins[key], self.changed = size, True

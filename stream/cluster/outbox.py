@@ -72,12 +72,12 @@ class Outbox:
             self._sent = anyio.Event()
 
     async def _store(self, subject: str, pieces: list[bytes]) -> None:
-        for batch in _batches(pieces, min(_BATCH_BYTES, self._link.max_bytes)):
+        for batch in _batches(pieces, min(_BATCH_BYTES, self._link.max_bytes, self._layout.batch_bytes)):
             while True:
                 try:
                     await self._link.store(subject, batch)
                     break
-                except APIError as error:  # Such as a full disk. The requests stay where they are.
+                except APIError as error:  # The requests stay where they are.
                     self._link.warn(f"cannot publish to {subject}", error)
                     await anyio.sleep(1)
 

@@ -62,7 +62,7 @@ class Term:
         self.ended = False
         self._layout, self._setup, self._partition = layout, setup, partition
         self._feed = Feed(link, layout.requests(partition), fence)
-        self._notes = Notes(link, state, partition, fence)
+        self._notes = Notes(link, state, partition, fence, layout.notes_bytes)
         self._outbox = Outbox(link, layout, partition, self._feed, self._notes)
         self._intake: Intake | None = None
         self._whole, self._taking = anyio.CancelScope(), anyio.CancelScope()

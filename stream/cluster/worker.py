@@ -21,6 +21,8 @@ from .term import Setup, Term
 
 logger = logging.getLogger("duecache")
 
+_STORAGE_FOR_A_PARTITION = 512 << 10
+
 
 @dataclass(frozen=True, kw_only=True)
 class Role:
@@ -29,6 +31,7 @@ class Role:
     lease: float
     active: int | None = None
     replicas: int | None = None
+    storage: int | None = None
 
 
 class Worker:
@@ -40,6 +43,8 @@ class Worker:
             raise UsageError(f"a capacity of {capacity} cannot be split into {role.partitions} partitions")
         if not 1 <= role.lease <= 3600:
             raise UsageError(f"--lease must be from 1 to 3600 seconds, not {shown(role.lease)}")
+        if role.storage is not None and role.storage < (least := role.partitions * _STORAGE_FOR_A_PARTITION):
+            raise UsageError(f"--nats-storage must be at least {least}B for {role.partitions} partitions")
         self.summary = Summary()
         """The sum over the terms that have ended."""
         self._location, self._role, self._setup = location, role, setup
@@ -86,7 +91,9 @@ class Worker:
 
     async def _work(self, link: Link, stop: anyio.Event) -> None:
         role, commands = self._role, self._setup.publish_commands
-        layout = await create_layout(link, role.partitions, role.replicas, role.lease, commands=commands)
+        layout = await create_layout(
+            link, role.partitions, role.replicas, role.lease, commands=commands, storage=role.storage
+        )
         state = await link.persist(link.js.key_value, layout.state)
         leases = Leases(link, layout, self._me, await link.persist(link.js.key_value, layout.workers), state)
         try:

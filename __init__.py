@@ -11,6 +11,10 @@ __all__ = [
     "AdapterError",
     "Answer",
     "AnswerError",
+    "BlockingClient",
+    "Cache",
+    "CacheCollector",
+    "CacheStats",
     "Client",
     "Command",
     "Controller",
@@ -25,7 +29,9 @@ __all__ = [
     "Summary",
     "UncacheableError",
     "UsageError",
+    "cached",
     "connect",
+    "connect_blocking",
 ]
 
 if TYPE_CHECKING:
@@ -34,6 +40,7 @@ if TYPE_CHECKING:
         AdapterError,
         Answer,
         AnswerError,
+        BlockingClient,
         Client,
         Command,
         Controller,
@@ -49,13 +56,24 @@ if TYPE_CHECKING:
         UncacheableError,
         UsageError,
         connect,
+        connect_blocking,
     )
+    from .values.cache import Cache
+    from .values.collector import CacheCollector
+    from .values.decorator import cached
+    from .values.stats import CacheStats
 else:  # Hidden from type checkers, which would otherwise accept any name.
+    _HOMES = {
+        "Cache": ".values.cache",
+        "CacheCollector": ".values.collector",
+        "CacheStats": ".values.stats",
+        "cached": ".values.decorator",
+    }
 
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        value = globals()[name] = getattr(import_module(".stream", __name__), name)
+        value = globals()[name] = getattr(import_module(_HOMES.get(name, ".stream"), __name__), name)
         return value
 
     def __dir__() -> list[str]:

@@ -1,15 +1,18 @@
 """dir://: objects as files on a local disk. The format is in file_store.py."""
 
-from collections.abc import AsyncIterator, Iterator
-from contextlib import contextmanager, suppress
+import errno
+from collections.abc import AsyncIterator
+from contextlib import closing, suppress
+from dataclasses import replace
 
 from ..stream.model import UsageError
-from ..stream.pipeline.adapter import Adapter, AdapterError, Load, Stored
+from ..stream.pipeline.adapter import Adapter, AdapterError, Load, NoSpaceError, Stored
 from .file_store import FileStore, Part
 from .origins.protocol import Origin
 from .origins.registry import open_origin
+from .provenance import Provenance
 from .settings import local_path, needed_origin
-from .tasks import in_thread
+from .tasks import Batches, in_thread
 
 _WRITE_BYTES = 512 << 10  # A smaller object is created, written and renamed in one trip to a thread.
 _SWEEP_NAMES = 256
@@ -17,8 +20,9 @@ _SWEEP_NAMES = 256
 
 class DirectoryAdapter(Adapter):
     def __init__(self, root: str, origin: Origin) -> None:
-        self._store = FileStore(root)
+        self._store = FileStore(root, Provenance(origin.name, root))
         self._origin = origin
+        self._batches = Batches()
 
     async def open(self, fence: int | None = None) -> None:
         # The lock makes a fence needless: while an old owner lives, no new one gets this directory.
@@ -32,16 +36,23 @@ class DirectoryAdapter(Adapter):
         await self._origin.close()
 
     async def load(self, load: Load) -> Stored:
-        part = Part(self._store, replaces=load.key)
+        # Room is reserved for one copy only, unless the old one is to last through a failure.
+        part = Part(self._store, replaces=None if load.copy else load.key)
         try:
-            with self._disk_errors():
-                return await self._download(load, part)
-        except BaseException:
+            stored = await self._download(load, part)
+        except BaseException as error:
             with suppress(OSError):
-                await in_thread(self._undo, part, load.key)
+                await in_thread(self._undo, part, load)
+            if isinstance(error, OSError):
+                raise self._failure(error) from error
             raise
+        return stored or await self.load(replace(load, copy=None))
 
-    async def _download(self, load: Load, part: Part) -> Stored:
+    async def revalidate(self, load: Load) -> Stored:
+        return await self.load(load)
+
+    async def _download(self, load: Load, part: Part) -> Stored | None:
+        """None if the origin confirmed a copy that is no longer there."""
         pending: list[bytes] = []
         size = 0
         async with self._origin.fetch(load) as body:
@@ -51,34 +62,43 @@ class DirectoryAdapter(Adapter):
                 if size >= _WRITE_BYTES:
                     await in_thread(part.write, pending)
                     pending, size = [], 0
-        return await in_thread(self._store.publish, part, pending, load.key, body.headers)
+        if body.unchanged:
+            return await self._batches.run(self._store.renew, load.key, body.headers)
+        return await self._batches.run(self._store.publish, part, pending, load.key, body.headers)
 
-    def _undo(self, part: Part, key: str) -> None:
+    def _undo(self, part: Part, load: Load) -> None:
         part.discard()
-        self._store.remove(key)  # A cancellation may have come just as it was published.
+        if load.copy is None:
+            self._store.remove(load.key)  # A cancellation may have come just as it was published.
 
     async def evict(self, key: str) -> None:
-        with self._disk_errors():
-            await in_thread(self._store.remove, key)
+        try:
+            await self._batches.run(self._store.remove, key)
+        except OSError as error:
+            raise self._failure(error) from error
 
     async def verify(self, key: str) -> bool:
         # Not in a thread: this is on the path of every hit, and reads only metadata that the kernel caches.
-        with self._disk_errors():
+        try:
             return self._store.holds(key)
+        except OSError as error:
+            raise self._failure(error) from error
 
     async def resident(self) -> AsyncIterator[Stored]:
-        with self._disk_errors():
-            names = await in_thread(self._store.names)
-            for start in range(0, len(names), _SWEEP_NAMES):
-                for stored in await in_thread(self._store.sweep, names[start : start + _SWEEP_NAMES]):
-                    yield stored
-
-    @contextmanager
-    def _disk_errors(self) -> Iterator[None]:
         try:
-            yield
+            with closing(self._store.sweep(_SWEEP_NAMES)) as pages:
+                while (page := await in_thread(lambda: next(pages, None))) is not None:
+                    for stored in page:
+                        yield stored
         except OSError as error:
-            raise AdapterError(f"cannot use {self._store.root}: {error.strerror or error}") from error
+            raise self._failure(error) from error
+
+    async def free_space(self) -> int | None:
+        return await in_thread(self._store.free_space)
+
+    def _failure(self, error: OSError) -> AdapterError:
+        kind = NoSpaceError if error.errno in (errno.ENOSPC, errno.EDQUOT) else AdapterError
+        return kind(f"cannot use {self._store.root}: {error.strerror or error}")
 
 
 def from_url(url: str, origin: str | Origin | None) -> Adapter:

@@ -1,6 +1,6 @@
 """The on-disk format of dir://, version 1. Every call here blocks, and may come from any thread.
 
-    .duecache-format-1      an empty marker
+    .duecache-format-1      an empty marker, whose attribute is the mark of the directory's first origin
     HASH                    an object's bytes; HASH is the first 128 bits of the key's SHA-256
     HASH-1, HASH-2          the same, when somebody else's file has taken the name
     HASH.meta               the object's record, only if it cannot go in an extended attribute
@@ -22,12 +22,15 @@ import sys
 import threading
 import time
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Generator, Iterable, Mapping
 from contextlib import suppress
+from itertools import islice
+from random import Random
 from typing import Any, NamedTuple
 
 from ..stream.model import UsageError
 from ..stream.pipeline.adapter import AdapterError, Stored
+from .provenance import Provenance
 
 _MARKER_PREFIX = ".duecache-format-"
 _MARKER = _MARKER_PREFIX + "1"
@@ -38,10 +41,13 @@ _PART = re.compile(r"\.duecache-([0-9a-f]{16})[0-9a-f]{8}\.part")
 _FIELDS = {"key": str, "size": int, "mtime_ns": int, "inode": int, "loaded_at": float, "headers": dict}
 _COMPRESS_FROM = 2048  # ext4 has one block for a file's attributes, and a key alone can fill that.
 _MAX_RECORD_BYTES = 4 << 20
+_HASH_DIGITS = 32
+_TOKENS = Random()
+_JSON = json.JSONEncoder(separators=(",", ":"))
 
 
 def _hash(key: str) -> str:
-    return hashlib.sha256(key.encode()).hexdigest()[:32]
+    return hashlib.sha256(key.encode()).hexdigest()[:_HASH_DIGITS]
 
 
 def _part_name(token: str) -> str:
@@ -49,14 +55,14 @@ def _part_name(token: str) -> str:
 
 
 def _encode(record: dict[str, Any]) -> bytes:
-    data = json.dumps(record, separators=(",", ":")).encode()
+    data = _JSON.encode(record).encode()
     return data if len(data) < _COMPRESS_FROM else zlib.compress(data)
 
 
 def _decode(data: bytes, path: str) -> dict[str, Any] | None:
     """The record in `data`, if it is one and belongs to the object at `path`."""
     with suppress(ValueError, zlib.error, RecursionError):
-        record = json.loads(data if data.startswith(b"{") else zlib.decompress(data))
+        record = json.loads((data if data.startswith(b"{") else zlib.decompress(data)).decode())
         if (
             isinstance(record, dict)
             and all(isinstance(record.get(name), kind) for name, kind in _FIELDS.items())
@@ -88,9 +94,25 @@ def _unlink(path: str) -> None:
         os.unlink(path)
 
 
-def _stored(record: dict[str, Any], path: str) -> Stored:
-    size, headers = record["size"], record["headers"]
-    return Stored(record["key"], size=size, path=path, headers=headers, loaded_at=record["loaded_at"])
+def _attach(file: int | str, data: bytes) -> bool:
+    if sys.platform == "linux":
+        try:
+            os.setxattr(file, _ATTRIBUTE, data)
+        except OSError:
+            return False
+    return sys.platform == "linux"
+
+
+def _stored(record: dict[str, Any], path: str, *, suspect: bool = False, unchanged: bool = False) -> Stored:
+    return Stored(
+        record["key"],
+        size=record["size"],
+        path=path,
+        headers=record["headers"],
+        loaded_at=record["loaded_at"],
+        suspect=suspect,
+        unchanged=unchanged,
+    )
 
 
 class _Found(NamedTuple):
@@ -118,22 +140,28 @@ class Part:
     """A file being written. The first `write` creates it, after removing the object that it `replaces`."""
 
     def __init__(self, store: "FileStore", replaces: str | None = None) -> None:
-        self._store, self._replaces = store, replaces
-        self.path = os.path.join(store.root, _part_name(os.urandom(8).hex()))
+        self._store, self.replaces = store, replaces
+        self.path = ""
         self.descriptor = -1
 
     def write(self, chunks: Iterable[bytes]) -> None:
-        if self.descriptor < 0:
-            flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        if not self.path:
             self._store.keep_claim()
-            if self._replaces is not None:
-                self._store.remove(self._replaces)  # Room is reserved for one copy only.
-            self.descriptor = os.open(self.path, flags, 0o644)
-            with suppress(PermissionError):  # Some file systems have no modes.
-                os.fchmod(self.descriptor, 0o644)  # Whatever the umask: readers run as other users.
+            if self.replaces is not None:
+                self._store.remove(self.replaces)
+            self.path = f"{self._store.root}/{_part_name(f'{_TOKENS.getrandbits(64):016x}')}"
+            self.descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644)
         rest = memoryview(b"".join(chunks))
         while rest:
             rest = rest[os.write(self.descriptor, rest) :]
+
+    def seal(self, mtime: int) -> os.stat_result:
+        os.utime(self.descriptor, (mtime, mtime))
+        status = os.fstat(self.descriptor)
+        if stat.S_IMODE(status.st_mode) != 0o644:  # Whatever the umask: readers run as other users.
+            with suppress(PermissionError):  # Some file systems have no modes.
+                os.fchmod(self.descriptor, 0o644)
+        return status
 
     def close(self) -> None:
         descriptor, self.descriptor = self.descriptor, -1
@@ -143,13 +171,19 @@ class Part:
     def discard(self) -> None:
         with suppress(OSError):
             self.close()
-        _unlink(self.path)
+        if self.path:
+            _unlink(self.path)
 
 
 class FileStore:
-    def __init__(self, root: str) -> None:
+    def __init__(self, root: str, provenance: Provenance) -> None:
         self.root = root
+        self._provenance = provenance
         self._lock_descriptor = -1
+        self._locked: os.stat_result | None = None
+        self._irregular = (
+            False  # Whether any name with a suffix has been seen. Until then none is looked for.
+        )
         self._naming = threading.Lock()  # Keeps a sweep from removing what has just been published.
 
     def claim(self) -> None:
@@ -170,29 +204,46 @@ class FileStore:
             for name in names:
                 if (part := _PART.fullmatch(name)) and name == _part_name(part[1]):
                     _unlink(os.path.join(self.root, name))
-            with suppress(FileExistsError):
-                os.close(os.open(os.path.join(self.root, _MARKER), os.O_CREAT | os.O_EXCL, 0o644))
+            self._irregular = any(len(name) > _HASH_DIGITS and _OBJECT.fullmatch(name) for name in names)
+            self._mark(os.path.join(self.root, _MARKER))
         except BaseException:
             os.close(descriptor)
             raise
         self.release()
-        self._lock_descriptor = descriptor
+        self._lock_descriptor, self._locked = descriptor, os.fstat(descriptor)
+
+    def _mark(self, marker: str) -> None:
+        with suppress(FileExistsError):
+            os.close(os.open(marker, os.O_CREAT | os.O_EXCL, 0o644))
+        if sys.platform == "linux":
+            with suppress(OSError):
+                os.setxattr(marker, _ATTRIBUTE, self._provenance.mark.encode(), os.XATTR_CREATE)
+            with suppress(OSError):
+                self._provenance.first_mark = os.getxattr(marker, _ATTRIBUTE).decode(errors="replace")
 
     def keep_claim(self) -> None:
         """Claim the directory anew if it has been deleted or replaced, which voids the lock."""
         with self._naming:
-            with suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(self._lock_descriptor), os.stat(self.root)):
+            try:
+                if self._locked and os.path.samestat(self._locked, os.stat(self.root)):
                     return
+            except FileNotFoundError:
+                pass
             try:
                 self.claim()
             except UsageError as error:
                 raise AdapterError(str(error), retry=False) from None
 
     def release(self) -> None:
-        descriptor, self._lock_descriptor = self._lock_descriptor, -1
+        descriptor, self._lock_descriptor, self._locked = self._lock_descriptor, -1, None
         if descriptor >= 0:
             os.close(descriptor)
+
+    def free_space(self) -> int | None:
+        with suppress(OSError):
+            if (disk := os.statvfs(self.root)).f_blocks:  # A file system without a limit reports none.
+                return disk.f_bavail * disk.f_frsize
+        return None
 
     def _make_directory(self, path: str) -> None:
         if not os.path.lexists(path):
@@ -202,8 +253,8 @@ class FileStore:
                 os.chmod(path, 0o755)
 
     def _paths(self, key: str) -> list[str]:
-        path = os.path.join(self.root, _hash(key))
-        return [path + suffix for suffix in _SUFFIXES]
+        path = f"{self.root}/{_hash(key)}"
+        return [path + suffix for suffix in _SUFFIXES] if self._irregular else [path]
 
     def holds(self, key: str) -> bool:
         return any((found := _inspect(path)) and found.whole for path in self._paths(key))
@@ -213,25 +264,25 @@ class FileStore:
             if _inspect(path):
                 self.keep_claim()
                 _unlink(path)
-            if _separate_record(path):
+            if self._irregular and _separate_record(path):
                 _unlink(path + ".meta")
 
     def publish(self, part: Part, last: Iterable[bytes], key: str, headers: Mapping[str, str]) -> Stored:
-        """Finish the part and give it the key's name."""
+        """Finish the part and give it the key's name, in place of any copy that is still there."""
         part.write(last)
         now = time.time()
-        # A whole second in the past, so that even a write within the same clock tick shows.
-        os.utime(part.descriptor, (int(now), int(now)))
-        status = os.fstat(part.descriptor)
+        status = part.seal(int(now))  # In the past, so that even a write within the same clock tick shows.
         record = {"key": key, "size": status.st_size, "mtime_ns": status.st_mtime_ns, "inode": status.st_ino}
-        record |= {"loaded_at": now, "headers": dict(headers)}
+        record |= {"loaded_at": now, "headers": dict(headers), "origin": self._provenance.mark}
         data = _encode(record)
-        meta = None if self._attach(part, data) else Part(self)
+        attached = _attach(part.descriptor, data)
         part.close()
+        if not attached:
+            self._irregular = True
+        if self._irregular and part.replaces is None:
+            self.remove(key)  # Two files, or two names, cannot be replaced by one rename.
+        meta = None if attached else self._meta(data)
         try:
-            if meta:
-                meta.write([data])
-                meta.close()
             with self._naming:
                 path = self._free_path(key)
                 if meta:
@@ -242,39 +293,72 @@ class FileStore:
                 meta.discard()
         return _stored(record, path)
 
-    def _attach(self, part: Part, record: bytes) -> bool:
-        if sys.platform == "linux":
-            with suppress(OSError):
-                os.setxattr(part.descriptor, _ATTRIBUTE, record)
-                return True
-        return False
+    def renew(self, key: str, headers: Mapping[str, str]) -> Stored | None:
+        """Record that the origin has confirmed the copy. None if it is gone, or its record cannot be kept."""
+        for path in self._paths(key):
+            if (found := _inspect(path)) and found.whole:
+                break
+        else:
+            return None
+        record = found.record | {"loaded_at": time.time(), "headers": dict(headers)}
+        data = _encode(record := record | {"origin": self._provenance.mark})
+        self.keep_claim()
+        if _attached_record(path):
+            return _stored(record, path, unchanged=True) if _attach(path, data) else None
+        meta = self._meta(data)
+        try:
+            os.rename(meta.path, path + ".meta")
+        finally:
+            meta.discard()
+        return _stored(record, path, unchanged=True)
+
+    def _meta(self, data: bytes) -> Part:
+        meta = Part(self)
+        try:
+            meta.write([data])
+            meta.seal(int(time.time()))
+            meta.close()
+        except BaseException:
+            meta.discard()
+            raise
+        return meta
 
     def _free_path(self, key: str) -> str:
-        for path in self._paths(key):
-            if not os.path.lexists(path) and not os.path.lexists(path + ".meta"):
+        """A name for the key that is free, or that the copy to be replaced has."""
+        for suffix in _SUFFIXES:
+            path = f"{self.root}/{_hash(key)}{suffix}"
+            if os.path.lexists(path):
+                if _attached_record(path):
+                    return path
+            elif not (self._irregular and os.path.lexists(path + ".meta")):
                 return path
+            self._irregular = True
         raise AdapterError(f"files that duecache did not write are in the way, such as {path}", retry=False)
 
-    def names(self) -> list[str]:
-        """The names in the directory that could be ours."""
+    def sweep(self, page: int) -> Generator[list[Stored], None, None]:
+        """The whole objects, so many names at a time. Damaged ones, and records without one, are removed."""
         self.keep_claim()
-        return [name for name in os.listdir(self.root) if _OBJECT.fullmatch(name)]
+        with os.scandir(self.root) as entries:
+            while names := [entry.name for entry in islice(entries, page)]:
+                yield [
+                    stored for name in names if _OBJECT.fullmatch(name) and (stored := self._look_at(name))
+                ]
 
-    def sweep(self, names: Iterable[str]) -> list[Stored]:
-        """The whole objects among `names`. Damaged ones, and records without an object, are removed."""
-        objects = []
-        for name in names:
-            path = os.path.join(self.root, name.removesuffix(".meta"))
-            found = _inspect(path)
-            if found and found.whole:
-                if not name.endswith(".meta"):
-                    objects.append(_stored(found.record, path))
-                continue
-            with self._naming:
-                if found := _inspect(path):
-                    if found.whole:
-                        continue
-                    _unlink(path)
-                if _separate_record(path):
-                    _unlink(path + ".meta")
-        return objects
+    def _look_at(self, name: str) -> Stored | None:
+        if len(name) > _HASH_DIGITS:
+            self._irregular = True
+        path = f"{self.root}/{name.removesuffix('.meta')}"
+        if (found := _inspect(path)) and found.whole:
+            if name.endswith(".meta"):
+                return None
+            return _stored(
+                found.record, path, suspect=self._provenance.is_suspect(found.record.get("origin"))
+            )
+        with self._naming:
+            if found := _inspect(path):
+                if found.whole:
+                    return None
+                _unlink(path)
+            if _separate_record(path):
+                _unlink(path + ".meta")
+        return None

@@ -106,7 +106,7 @@ class PageCacheAdapter(Adapter):
             await in_thread(_open, file)
             try:
                 await load.reserve(file.stat.st_size)
-                async for _ in file.chunks():
+                async for _ in file.chunks(load):
                     pass
                 if not await in_thread(_is_cached, file):
                     raise AdapterError(f"the kernel did not keep all of {shown(path)}: memory is short")

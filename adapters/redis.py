@@ -2,12 +2,13 @@
 
     PREFIX + KEY                           the origin's bytes, with no expiry
     duecache:objects:NAMESPACE:PREFIX      a hash from each value's name to its record
-    duecache:owner:NAMESPACE:PREFIX        a hash of `format` and `term`
+    duecache:owner:NAMESPACE:PREFIX        a hash of `format`, `term`, and the mark of the first `origin`
     duecache:part:TOKEN                    a large value on its way in, which expires if it is abandoned
 
 A record is the value's SHA-1, the SHA-1 of its length and two ends, a flag, and JSON. The first proves that a
 value is still the one that we wrote, before it is deleted; the second is cheap enough to check on every hit.
 The flag is "w" if we wrote the value, and "b" if it is borrowed: another's, with exactly the origin's bytes.
+The mark of its origin is among the JSON's headers, where an earlier release passes it by.
 
 A term is the fence and the server's time at `open`, padded so that later terms sort higher. Every call is one
 script that first compares terms, so nothing can come between the check and the change.
@@ -24,6 +25,7 @@ import re
 import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 from redis import exceptions
@@ -32,10 +34,19 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
 from ..stream.model import UsageError, shown
-from ..stream.pipeline.adapter import Adapter, AdapterError, FencedError, Load, Stored, UncacheableError
+from ..stream.pipeline.adapter import (
+    Adapter,
+    AdapterError,
+    FencedError,
+    Load,
+    NoSpaceError,
+    Stored,
+    UncacheableError,
+)
 from ..stream.urls import redacted, split_url
 from .origins.protocol import Origin
 from .origins.registry import open_origin
+from .provenance import Provenance
 from .settings import needed_origin, options
 from .tasks import in_thread, to_the_end
 
@@ -47,6 +58,7 @@ _MAX_VALUE_BYTES = 512 << 20
 _SCRIPT_BYTES = 256 << 10  # A script takes about a millisecond over this much.
 _PIECE_BYTES = 1 << 20
 _PART_SECONDS = 60
+_MARK = ":origin"
 _JSON_START = 81
 _TIMEOUT = 10
 
@@ -75,6 +87,13 @@ end
 local name = KEYS[3]
 if op == 'verify' then
     return whole(name) and 1 or 0
+elseif op == 'open' then
+    redis.call('HSETNX', owner, 'origin', ARGV[3])
+    return {redis.call('HGET', owner, 'origin')}
+elseif op == 'renew' then
+    local record = whole(name)
+    if not record then return 'gone' end
+    redis.call('HSET', objects, name, record:sub(1, 81) .. ARGV[3])
 elseif op == 'evict' or op == 'load' then
     local record, digest = whole(name), nil
     local written = record and record:sub(81, 81) == 'w'
@@ -123,13 +142,16 @@ def _joined(chunks: list[bytes]) -> tuple[bytes, str]:
 
 def _check_size(size: int) -> None:
     if size > _MAX_VALUE_BYTES:
-        raise UncacheableError(f"the object is over Redis's limit of {_MAX_VALUE_BYTES} bytes")
+        raise UncacheableError(
+            f"the object is over Redis's limit of {_MAX_VALUE_BYTES} bytes", code="too_large"
+        )
 
 
 class RedisAdapter(Adapter):
     def __init__(self, url: str, origin: Origin, namespace: str, prefix: str) -> None:
         self._name = f"Redis at {redacted(url)}"
         self._origin = origin
+        self._provenance = Provenance(origin.name, self._name)
         self._prefix = prefix
         self._owner = f"{_RESERVED}owner:{namespace}:{prefix}"
         self._objects = f"{_RESERVED}objects:{namespace}:{prefix}"
@@ -167,7 +189,7 @@ class RedisAdapter(Adapter):
         last_fence, last_time = map(int, (term or b"0.0").split(b"."))
         now = max(seconds * 1_000_000 + microseconds, last_time + 1)
         self._term = b"%020d.%020d" % (last_fence if fence is None else fence, now)
-        await self._run("open", [])
+        self._provenance.first_mark = (await self._run("open", [], self._provenance.mark))[0].decode()
 
     async def close(self) -> None:
         await self._origin.close()
@@ -177,17 +199,25 @@ class RedisAdapter(Adapter):
         name = self._prefix + load.key
         if name.startswith(_RESERVED):
             raise AdapterError(f"Redis names that start with {_RESERVED} are reserved", retry=False)
-        await self.evict(load.key)  # A full Redis takes no SET until the old copy is gone.
+        if load.copy is None:
+            await self.evict(load.key)  # A full Redis takes no SET until the old copy is gone.
         chunks, size = [], 0
         async with self._origin.fetch(load) as body:
             async for chunk in body.chunks:
                 chunks.append(chunk)
                 _check_size(size := size + len(chunk))
+        if body.unchanged and load.copy:
+            stored = replace(
+                load.copy, headers=body.headers, loaded_at=time.time(), suspect=False, unchanged=True
+            )
+            if await self._run("renew", [name], self._details(stored)) == b"ok":
+                return stored
+            return await self.load(replace(load, copy=None))
         value, digest = _joined(chunks) if size < _PIECE_BYTES else await in_thread(_joined, chunks)
         chunks.clear()
-        details: dict[str, Any] = {"size": size, "loaded_at": time.time(), "headers": dict(body.headers)}
+        stored = Stored(load.key, size=size, headers=body.headers, loaded_at=time.time())
         try:
-            outcome = await to_the_end(self._write(name, value, digest, json.dumps(details)))
+            outcome = await to_the_end(self._write(name, value, digest, self._details(stored)))
         except BaseException:
             with suppress(AdapterError):
                 await to_the_end(self.evict(load.key))
@@ -195,7 +225,14 @@ class RedisAdapter(Adapter):
         if outcome == b"foreign":
             reason = f"Redis already has {shown(name)}, which duecache did not write; try a ?prefix="
             raise AdapterError(reason, retry=False)
-        return Stored(load.key, **details)
+        return stored
+
+    async def revalidate(self, load: Load) -> Stored:
+        return await self.load(load)
+
+    def _details(self, stored: Stored) -> str:
+        headers = {**stored.headers, _MARK: self._provenance.mark}
+        return json.dumps({"size": stored.size, "loaded_at": stored.loaded_at, "headers": headers})
 
     async def evict(self, key: str) -> None:
         await self._change("evict", [self._prefix + key])
@@ -237,7 +274,9 @@ class RedisAdapter(Adapter):
             seen.update(names)
             for name, record in zip(names, await self._run("sweep", names), strict=True):
                 if record:
-                    yield Stored(name.decode().removeprefix(self._prefix), **json.loads(record[_JSON_START:]))
+                    details = json.loads(record[_JSON_START:])
+                    suspect = self._provenance.is_suspect(details["headers"].pop(_MARK, None))
+                    yield Stored(name.decode().removeprefix(self._prefix), suspect=suspect, **details)
 
     async def _run(self, op: str, names: list[Any], *arguments: bytes | str) -> Any:
         with self._errors():
@@ -251,7 +290,8 @@ class RedisAdapter(Adapter):
         try:
             yield
         except (exceptions.RedisError, OSError) as error:
-            raise AdapterError(f"{self._name}: {str(error).partition(' script: ')[0]}") from error
+            kind = NoSpaceError if "used memory > 'maxmemory'" in str(error) else AdapterError
+            raise kind(f"{self._name}: {str(error).partition(' script: ')[0]}") from error
 
 
 def from_url(url: str, origin: str | Origin | None) -> Adapter:

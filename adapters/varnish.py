@@ -17,7 +17,7 @@ from ..stream.model import UsageError, shown
 from ..stream.pipeline.adapter import Adapter, AdapterError, Load, Stored, UncacheableError
 from ..stream.urls import BaseUrl, redacted, split_url
 from .origins.answers import cacheable_headers
-from .origins.http import http_errors, new_session, url_of
+from .origins.http import CLIENT_ERRORS, new_session, reworded, url_of
 from .origins.protocol import Origin
 from .settings import options
 from .tasks import to_the_end
@@ -63,8 +63,7 @@ class VarnishAdapter(Adapter):
             await self._session.close()
 
     async def load(self, load: Load) -> Stored:
-        with http_errors(self._name):
-            url = url_of(self._base, load)
+        url = url_of(self._base, load)
         await self.evict(load.key)
         await self._command("evict", url, 200)  # Another key, or the operator, may have put this URL there.
         fetch = asyncio.ensure_future(self._command("load", url))
@@ -108,7 +107,9 @@ class VarnishAdapter(Adapter):
         return (await self._command("probe", self._known[key][0], 200, 404)).status == 200
 
     async def resident(self) -> AsyncIterator[Stored]:
-        for key, entry in list(self._known.items()):
+        for key in list(self._known):
+            if (entry := self._known.get(key)) is None:
+                continue
             if await self.verify(key):
                 yield entry[1]
             elif self._known.get(key) is entry:
@@ -117,9 +118,11 @@ class VarnishAdapter(Adapter):
     async def _command(self, op: str, url: str, *expected: int) -> aiohttp.ClientResponse:
         if self._session is None:
             raise AdapterError("the adapter is not open", retry=False)
-        with http_errors(self._name):
+        try:
             response = await self._session.head(URL(url, encoded=True), headers={"Duecache-Op": op})
-            response.release()
+        except CLIENT_ERRORS as error:
+            raise reworded(error, self._name, "back_end") from None
+        response.release()
         if response.headers.get("Duecache-Op") != f"{op} {_PROTOCOL}":
             reason = f"{self._name} ignored a command ({response.status}): does it run deploy/varnish.vcl"
             raise AdapterError(f"{reason}, with this address in its ACL?", retry=False)

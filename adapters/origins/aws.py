@@ -36,13 +36,13 @@ class Credentials:
     def __init__(self) -> None:
         self._source: Any = None
         self._in_hand: Any = None
-        self._renewal: Future[AdapterError | None] | None = None
+        self._renewal: Future[str | None] | None = None
         self._next_renewal = 0.0
 
     async def current(self) -> Any:
         if self._in_hand is None or self._expiring(_NEARLY_EXPIRED):
-            if error := await asyncio.wrap_future(self._renew()):
-                raise AdapterError(str(error), retry=error.retry)
+            if failure := await asyncio.wrap_future(self._renew()):
+                raise AdapterError(failure, code="origin")
         elif self._expiring(None):
             self._renew()
         return self._in_hand
@@ -55,24 +55,24 @@ class Credentials:
         source = self._source
         return source is None or (hasattr(source, "refresh_needed") and source.refresh_needed(seconds))
 
-    def _renew(self) -> Future[AdapterError | None]:
+    def _renew(self) -> Future[str | None]:
         if self._renewal is None or (self._renewal.done() and time.monotonic() >= self._next_renewal):
             self._renewal = Future()
             self._renewal.set_running_or_notify_cancel()  # One waiter's timeout must not cancel it for all.
             threading.Thread(target=self._fetch, args=(self._renewal,), daemon=True).start()
         return self._renewal
 
-    def _fetch(self, renewal: Future[AdapterError | None]) -> None:
+    def _fetch(self, renewal: Future[str | None]) -> None:
         failure = None
         try:
             if (source := self._source or _session().get_credentials()) is None:
                 raise NoCredentialsError
             self._in_hand, self._source = source.get_frozen_credentials(), source
         except NoCredentialsError:
-            failure = AdapterError("found no AWS credentials: set AWS_PROFILE or AWS_ACCESS_KEY_ID")
+            failure = "found no AWS credentials: set AWS_PROFILE or AWS_ACCESS_KEY_ID"
         except Exception as error:  # Its text may quote what a credential program printed.
             cause = error.response.get("Error", {}).get("Code") if isinstance(error, ClientError) else None
-            failure = AdapterError(f"cannot get AWS credentials ({cause or type(error).__name__})")
+            failure = f"cannot get AWS credentials ({cause or type(error).__name__})"
         self._next_renewal = time.monotonic() + _SECONDS_BETWEEN_RENEWALS
         renewal.set_result(failure)
 

@@ -12,7 +12,7 @@ from urllib.parse import unquote
 from ...stream.model import shown
 from ...stream.pipeline.adapter import AdapterError, Load
 from ..tasks import in_thread
-from .protocol import Body
+from .protocol import Body, Origin
 
 CHUNK_BYTES = 1 << 20
 
@@ -47,7 +47,9 @@ def _file_errors(path: str) -> Iterator[None]:
     except OSError as error:
         status = _STATUS.get(error.errno or 0)
         reason = f"cannot read {shown(path)} at the origin: {error.strerror}"
-        raise AdapterError(reason, retry=status is None, status=status) from None
+        raise AdapterError(
+            reason, retry=status is None, status=status, code=None if status else "origin"
+        ) from None
 
 
 class OriginFile:
@@ -65,14 +67,16 @@ class OriginFile:
 
     def open(self) -> None:
         """Follow symbolic links only as far as they stay below the root."""
-        outside = AdapterError(f"{shown(self._path)} could lead outside the origin", retry=False)
+        reason = f"{shown(self._path)} could lead outside the origin"
+        outside = AdapterError(reason, retry=False, code="forbidden")
         names = self._path.split("/")
         if "\0" in self._path or ".." in names or "." in names:
             raise outside
         try:
             root = os.path.realpath(self._root, strict=True)
         except OSError as error:
-            raise AdapterError(f"cannot reach the origin {self._root}: {error.strerror}") from None
+            reason = f"cannot reach the origin {self._root}: {error.strerror}"
+            raise AdapterError(reason, code="origin") from None
         with _file_errors(self._path):
             self.real_path = os.path.realpath(os.path.join(root, *names))
             *folders, name = os.path.relpath(self.real_path, root).split("/")
@@ -98,14 +102,14 @@ class OriginFile:
             chunk = os.pread(self.descriptor, min(CHUNK_BYTES, self.stat.st_size - offset), offset)
             now = os.fstat(self.descriptor)
         if not chunk or (now.st_size, now.st_mtime_ns) != (self.stat.st_size, self.stat.st_mtime_ns):
-            raise AdapterError(f"{shown(self._path)} changed at the origin while it was read")
+            raise AdapterError(f"{shown(self._path)} changed at the origin while it was read", code="origin")
         return chunk
 
-    async def chunks(self) -> AsyncIterator[bytes]:
+    async def chunks(self, load: Load) -> AsyncIterator[bytes]:
         offset = 0
         while offset < self.stat.st_size:
             chunk = await in_thread(self.read, offset)
-            offset += len(chunk)
+            load.progress(offset := offset + len(chunk))
             yield chunk
 
     def headers(self) -> dict[str, str]:
@@ -119,16 +123,17 @@ class OriginFile:
         }
 
 
-class FileOrigin:
+class FileOrigin(Origin):
     def __init__(self, root: str) -> None:
-        self._root = root
+        self.name = self._root = root
 
     @asynccontextmanager
     async def fetch(self, load: Load) -> AsyncIterator[Body]:
         with OriginFile(self._root, path_of(load)) as file:
             await in_thread(file.open)
-            await load.reserve(file.stat.st_size)
-            yield Body(file.headers(), file.chunks())
-
-    async def close(self) -> None:
-        return
+            headers, copy = file.headers(), load.copy
+            if copy and not copy.suspect and copy.headers.get("etag") == headers["etag"]:
+                yield Body(headers, unchanged=True)
+            else:
+                await load.reserve(file.stat.st_size)
+                yield Body(headers, file.chunks(load))

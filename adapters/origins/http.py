@@ -1,21 +1,34 @@
 """An HTTP(S) origin, and the client that the Varnish adapter shares."""
 
+import asyncio
+import re
 from collections.abc import AsyncIterator, Iterator, Mapping
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import AbstractAsyncContextManager
 
 import aiohttp
 from multidict import CIMultiDict
 from yarl import URL
 
 from ...stream.model import RequestError
-from ...stream.pipeline.adapter import AdapterError, Load
+from ...stream.pipeline.adapter import AdapterError, Code, Load
 from ...stream.urls import BaseUrl
-from .answers import cacheable_headers, secrets_in
-from .protocol import Body
+from .answers import (
+    cacheable_headers,
+    conditions_for,
+    confirms,
+    renewed_headers,
+    secrets_in,
+    strong_validator,
+)
+from .protocol import Body, Origin
+
+CLIENT_ERRORS = (aiohttp.ClientError, OSError)
 
 _MAX_REDIRECTS = 5
 _REDIRECTS = (301, 302, 303, 307, 308)
 _MAX_HEADER_BYTES = 64 << 10
+_RESUME_PAUSES = (0, 0.1, 0.2, 0.4, 0.8, 1.6)  # Seconds before each try. Any byte received starts them over.
+_CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,19})-[0-9]+/([0-9]{1,19})")
 
 
 def new_session(headers: dict[str, str]) -> aiohttp.ClientSession:
@@ -31,48 +44,36 @@ def new_session(headers: dict[str, str]) -> aiohttp.ClientSession:
     )
 
 
-@contextmanager
-def http_errors(server: str) -> Iterator[None]:
-    """Reword the client's errors, whose own text may quote a URL with a signature in it."""
-    try:
-        yield
-    except RequestError as error:
-        raise AdapterError(str(error), retry=False) from None
-    except aiohttp.ClientConnectorError as error:
-        raise AdapterError(f"cannot reach {server}: {error.os_error}") from None
-    except aiohttp.ClientPayloadError:
-        raise AdapterError(f"{server} broke off in the middle of the object") from None
-    except aiohttp.ClientResponseError:
-        raise AdapterError(f"{server} did not answer in valid HTTP") from None
-    except (aiohttp.ClientError, OSError) as error:
-        raise AdapterError(f"the connection to {server} failed ({type(error).__name__})") from None
+def reworded(error: Exception, server: str, code: Code = "origin") -> AdapterError:
+    """One of CLIENT_ERRORS, without its own text, which may quote a URL with a signature in it."""
+    if isinstance(error, aiohttp.ClientConnectorError):
+        reason = f"cannot reach {server}: {error.os_error}"
+    elif isinstance(error, aiohttp.ClientPayloadError):
+        reason = f"{server} broke off in the middle of the object"
+    elif isinstance(error, aiohttp.ClientResponseError):
+        reason = f"{server} did not answer in valid HTTP, or sent a header of over 64 kB"
+    else:
+        reason = f"the connection to {server} failed ({type(error).__name__})"
+    return AdapterError(reason, code=code)
 
 
 def url_of(base: BaseUrl, load: Load) -> str:
-    return base.for_key(load.key) if load.target is None else base.for_target(load.target)
+    try:
+        return base.for_key(load.key) if load.target is None else base.for_target(load.target)
+    except RequestError as error:
+        raise AdapterError(str(error), retry=False, code="forbidden") from None
 
 
-class HttpOrigin:
+class HttpOrigin(Origin):
     def __init__(self, base: BaseUrl) -> None:
         self.base = base
-        self._name = f"the origin {base.name}"
+        self.name = base.url + base.headers.get("Host", "")
+        self.label = f"the origin {base.name}"
         self._secrets = secrets_in(base.headers)
         self._session: aiohttp.ClientSession | None = None
 
-    @asynccontextmanager
-    async def fetch(self, load: Load) -> AsyncIterator[Body]:
-        with http_errors(self._name):
-            response = await self._get(load)
-        try:
-            try:
-                headers = cacheable_headers(response.status, response.headers, self._secrets)
-            except AdapterError as error:
-                raise (await self._refusal(response, error) if response.status > 300 else error) from None
-            if response.content_length is not None:
-                await load.reserve(response.content_length)
-            yield Body(headers, self._chunks(response, load))
-        finally:
-            response.release()  # This closes the connection if the body is unfinished.
+    def fetch(self, load: Load) -> AbstractAsyncContextManager[Body]:
+        return _Transfer(self, load)
 
     async def ask(self, method: str, target: str, headers: Mapping[str, str]) -> aiohttp.ClientResponse:
         """Send one request on a viewer's behalf, and return whatever answer comes, redirects included.
@@ -80,47 +81,127 @@ class HttpOrigin:
         The origin's own headers and signature overrule `headers`. Raises RequestError for a target outside
         the base, and AdapterError if there is no answer. The caller bounds the time, and releases the answer.
         """
-        url = self.base.for_target(target)
-        with http_errors(self._name):
-            return await self._send(method, url, headers)
+        return await self.send(method, self.base.for_target(target), headers)
 
-    async def _send(self, method: str, url: str, headers: Mapping[str, str]) -> aiohttp.ClientResponse:
+    async def send(self, method: str, url: str, headers: Mapping[str, str]) -> aiohttp.ClientResponse:
+        """As `ask`, for a URL that `base` has given."""
         if self._session is None:
             self._session = new_session({})
-        merged = CIMultiDict(headers)
-        merged.update(await self.base.headers_for(method, url))
-        return await self._session.request(
-            method, URL(url, encoded=True), headers=merged, allow_redirects=False
-        )
+        if own := await self.base.headers_for(method, url):
+            headers = CIMultiDict(headers)
+            headers.update(own)
+        try:
+            address = URL(url, encoded=True)
+            return await self._session.request(method, address, headers=headers, allow_redirects=False)
+        except CLIENT_ERRORS as error:
+            raise reworded(error, self.label) from None
+
+    async def object_headers(self, response: aiohttp.ClientResponse, status: int) -> dict[str, str]:
+        """The headers to keep, if an answer of this status is an object that may be stored."""
+        return cacheable_headers(status, response.headers, self._secrets)
 
     async def close(self) -> None:
         session, self._session = self._session, None
         if session is not None:
             await session.close()
 
-    async def _refusal(self, response: aiohttp.ClientResponse, error: AdapterError) -> AdapterError:
-        return error
 
-    async def _get(self, load: Load) -> aiohttp.ClientResponse:
+class _Transfer:
+    """One load's requests: the first, its redirects, and those for the rest of a body that broke off."""
+
+    def __init__(self, origin: HttpOrigin, load: Load) -> None:
+        self._origin, self._load = origin, load
+        self._url = url_of(origin.base, load)
+        self._response: aiohttp.ClientResponse | None = None
+        self._length: int | None = None
+
+    async def __aenter__(self) -> Body:
+        try:
+            return await self._start()
+        except BaseException:
+            self._release()
+            raise
+
+    async def __aexit__(self, *_: object) -> None:
+        self._release()
+
+    def _release(self) -> None:
+        if self._response is not None:
+            self._response.release()  # This closes the connection if the body is unfinished.
+
+    async def _start(self) -> Body:
+        copy, conditions = self._load.copy, conditions_for(self._load.copy)
+        response = await self._get(conditions)
+        if response.status == 304 and copy and conditions:
+            if confirms(response.headers, copy):
+                fresh = await self._origin.object_headers(response, 200)
+                return Body(renewed_headers(copy, fresh), unchanged=True)
+            response = await self._get({})
+        headers = await self._origin.object_headers(response, response.status)
+        self._length = response.content_length
+        await self._load.reserve(self._length or 0)
+        return Body(headers, self._chunks(response, headers))
+
+    async def _get(self, headers: Mapping[str, str]) -> aiohttp.ClientResponse:
         """A target is a viewer's own URL. A redirect of it may be for the moment, and is theirs to follow."""
-        url = url_of(self.base, load)
         for _ in range(_MAX_REDIRECTS + 1):
-            response = await self._send("GET", url, {})
+            self._release()
+            response = self._response = await self._origin.send("GET", self._url, headers)
             redirected = response.status in _REDIRECTS and "Location" in response.headers
-            if not redirected or load.target is not None:
+            if not redirected or self._load.target is not None:
                 return response
-            response.release()
-            url = self.base.for_redirect(url, response.headers["Location"])
-        raise AdapterError(f"the origin redirects more than {_MAX_REDIRECTS} times", retry=False)
+            try:
+                self._url = self._origin.base.for_redirect(self._url, response.headers["Location"])
+            except RequestError as error:
+                raise AdapterError(str(error), retry=False, code="origin") from None
+        reason = f"the origin redirects more than {_MAX_REDIRECTS} times"
+        raise AdapterError(reason, retry=False, code="origin")
 
-    async def _chunks(self, response: aiohttp.ClientResponse, load: Load) -> AsyncIterator[bytes]:
-        total, reserved = 0, response.content_length or 0
+    async def _chunks(
+        self, response: aiohttp.ClientResponse, headers: dict[str, str]
+    ) -> AsyncIterator[bytes]:
+        load, total, reserved = self._load, 0, self._length or 0
+        pauses = iter(_RESUME_PAUSES)
         while True:
-            with http_errors(self._name):
-                chunk = await response.content.readany()
-            if not chunk:
-                return
-            total += len(chunk)
-            if total > reserved:
-                await load.reserve(total)
-            yield chunk
+            fault: Exception = aiohttp.ClientPayloadError()  # A range may be shorter than was asked for.
+            try:
+                while chunk := await response.content.readany():
+                    load.progress(total := total + len(chunk))
+                    if total > reserved:
+                        await load.reserve(total)
+                    pauses = iter(_RESUME_PAUSES)
+                    yield chunk
+                if self._length in (None, total):
+                    return
+            except CLIENT_ERRORS as error:
+                fault = error
+            if (rest := await self._resume(headers, total, pauses)) is None:
+                raise reworded(fault, self._origin.label)
+            response = rest
+
+    async def _resume(
+        self, headers: dict[str, str], start: int, pauses: Iterator[float]
+    ) -> aiohttp.ClientResponse | None:
+        """The bytes from `start` on, if the origin proves that they are of the same version."""
+        if (validator := strong_validator(headers)) is None:
+            return None
+        for pause in pauses:
+            await asyncio.sleep(pause)
+            try:
+                response = await self._get({"Range": f"bytes={start}-", "If-Range": validator[1]})
+            except AdapterError as error:
+                if error.retry:
+                    continue
+                raise
+            if response.status == 429 or response.status >= 500:
+                if "Retry-After" in response.headers:
+                    await self._origin.object_headers(response, response.status)  # Raises, with that time.
+                continue
+            # Not every server heeds If-Range, so the answer's own validator decides.
+            span = _CONTENT_RANGE.fullmatch(response.headers.get("Content-Range", ""))
+            same = all(response.headers.get(n) == headers.get(n) for n in (validator[0], "content-encoding"))
+            if response.status != 206 or not same or not span or int(span[1]) != start:
+                return None
+            self._length = self._length or int(span[2])
+            return response if self._length == int(span[2]) else None
+        return None

@@ -4,21 +4,20 @@ from ...stream.extras import require
 from ...stream.model import UsageError
 from ...stream.urls import BaseUrl, Headers, redacted
 from ..settings import local_path
+from .custom import CustomOrigin
 from .protocol import Origin
 
 
 def open_origin(url: str | Origin, headers: Headers = ()) -> Origin:
     """The origin at an http(s)://, s3:// or file:// base. Nothing is fetched or connected to yet.
 
-    `headers` go with every request. An Origin is returned as it is, so an adapter can take either.
+    `headers` go with every request. An Origin may stand for the URL, so an adapter can take either.
     """
     scheme = url.partition("://")[0].lower() if isinstance(url, str) else None
     if headers and scheme in (None, "file"):
         raise UsageError("origin headers are only for an http(s):// or s3:// origin")
     if not isinstance(url, str):
-        if isinstance(url, type) or not (hasattr(url, "fetch") and hasattr(url, "close")):
-            raise UsageError(f"an origin is a URL, or an object with fetch and close, not {type(url)}")
-        return url
+        return CustomOrigin(url)
     if scheme in ("http", "https"):
         from .http import HttpOrigin
 

@@ -13,7 +13,7 @@ from ...stream.model import RequestError, UsageError
 from ...stream.pipeline.adapter import AdapterError
 from ...stream.urls import BaseUrl, Headers, redacted
 from .aws import locate
-from .http import HttpOrigin
+from .http import CLIENT_ERRORS, HttpOrigin
 
 _CODE = re.compile(rb"<Code>([A-Za-z]{1,64})</Code>")
 _ERROR_BYTES = 1024
@@ -57,15 +57,21 @@ class Bucket(BaseUrl):
 class S3Origin(HttpOrigin):
     base: Bucket
 
-    async def _refusal(self, response: aiohttp.ClientResponse, error: AdapterError) -> AdapterError:
+    async def object_headers(self, response: aiohttp.ClientResponse, status: int) -> dict[str, str]:
+        try:
+            return await super().object_headers(response, status)
+        except AdapterError as error:
+            raise (await self._explained(response, error) if status > 300 else error) from None
+
+    async def _explained(self, response: aiohttp.ClientResponse, error: AdapterError) -> AdapterError:
         """Adds S3's name for the fault, and nothing else of a text that quotes the credentials."""
         place = self.base.place
         region = response.headers.get("x-amz-bucket-region", place.region)
         if region != place.region and response.status in (301, 307, 400) and re.fullmatch(r"[\w-]+", region):
             reason = f"{self.base.name} is in {region}, not {place.region}: set AWS_REGION={region}"
-            return AdapterError(reason, retry=False)
+            return AdapterError(reason, retry=False, code="origin")
         text = b""
-        with suppress(aiohttp.ClientError, OSError):
+        with suppress(*CLIENT_ERRORS):
             while len(text) < _ERROR_BYTES and (more := await response.content.read(_ERROR_BYTES)):
                 text += more
         if found := _CODE.search(text):

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from support.origin import Origin, Reply
+from support.servers import free_port
 from support.sidecar import directory_bytes, sidecar
 
 KILLS = int(os.environ.get("KILLS", "3"))
@@ -35,7 +36,7 @@ def test_no_partial_file_is_served_and_the_restart_is_warm(tmp_path):
     chance = random.Random(1)
     objects = {f"key {number}": chance.randbytes(chance.randint(1, 1_500_000)) for number in range(60)}
     key_of = {hashlib.sha256(body).digest(): key for key, body in objects.items()}
-    whole, parts, adopted = [], 0, 0
+    whole, parts, adopted, port = [], 0, 0, free_port()
 
     def slowly(key):
         return Reply(objects[key], pause=0.02, chunked=key.endswith(("1", "2", "3")))
@@ -52,7 +53,7 @@ def test_no_partial_file_is_served_and_the_restart_is_warm(tmp_path):
             "--adapter",
             f"dir://{tmp_path}",
         ]
-        with Origin(slowly) as origin, sidecar(*flags, "--origin", origin.url) as client:
+        with Origin(slowly, port) as origin, sidecar(*flags, "--origin", origin.url) as client:
             assert not list(tmp_path.glob("*.part"))
             for answer in client.ask_all(whole):
                 assert Path(answer["path"]).read_bytes() == objects[answer["key"]]

@@ -60,7 +60,7 @@ class CacheCollector(Collector):
             for family, meaning in table.items():
                 metric = kind(f"duecache_values_{family}", meaning, labels=["cache"])
                 for name, of_cache in figures.items():
-                    metric.add_metric([name], of_cache[family])
+                    metric.add_metric([name], float(of_cache[family]))
                 yield metric
 
 

@@ -140,7 +140,7 @@ def _for_threads(function: Callable[..., Any], store: Store, arguments: Argument
 
 def _wait(flight: Flight) -> Any:
     ended = threading.Event()
-    flight.wakers.append(ended.set)
+    flight.wakers[ended.set] = None
     if not flight.done:
         ended.wait()
     return flight.outcome()

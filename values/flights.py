@@ -45,7 +45,7 @@ class Flight:
         self.value = NOTHING
         self.error: BaseException | None = None
         self.traceback: TracebackType | None = None
-        self.wakers: list[Callable[[], object]] = []
+        self.wakers: dict[Callable[[], object], None] = {}
         """Whoever adds one must then look at `done` again."""
 
     def end(self, value: Any = NOTHING, error: BaseException | None = None) -> None:
@@ -54,8 +54,8 @@ class Flight:
             self.value, self.error = value, error
             self.traceback = None if error is None else error.__traceback__
             self.done = True
-            while self.wakers:
-                self.wakers.pop(0)()
+            for wake in list(self.wakers):
+                wake()
 
     def outcome(self) -> Any:
         """The value, or NOTHING. An error is raised with the loader's frames, and no other caller's."""

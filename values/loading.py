@@ -125,7 +125,7 @@ class Loading:
                 return value
             ended: asyncio.Future[None] = loop.create_future()
             waker = partial(_wake, ended)
-            flight.wakers.append(waker)
+            flight.wakers[waker] = None
             try:
                 while not flight.done:
                     if flight.loop is loop:
@@ -135,9 +135,7 @@ class Loading:
                     else:
                         self._store.abandon(flight)
             finally:
-                if not flight.done:
-                    with self._store.lock, suppress(ValueError):
-                        flight.wakers.remove(waker)
+                del flight.wakers[waker]
         if flight.loop is not loop and isinstance(flight.error, asyncio.CancelledError):
             return NOTHING  # The other loop has shut down.
         return flight.outcome()

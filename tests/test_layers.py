@@ -24,10 +24,11 @@ LAYERS = [
     ["stream.engine"],
     ["stream.policies"],
     ["stream.paper"],
+    ["stream.core"],
     ["stream.model"],
 ]
 RANK = {part: rank for rank, row in enumerate(LAYERS) for part in row}
-PURE = ("stream.engine", "stream.policies", "stream.paper", "stream.model")
+PURE = ("stream.engine", "stream.policies", "stream.paper", "stream.core", "stream.model")
 IMPURE = {"anyio", "asyncio", "msgpack", "prometheus_client", "time", "datetime", "os", "socket"}
 PACKAGES = [path.parent for path in ROOT.glob("*/__init__.py")]
 PATHS = [ROOT / "__init__.py", *sorted(path for package in PACKAGES for path in package.rglob("*.py"))]

@@ -8,17 +8,17 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from queue import Queue
 from threading import Thread
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import anyio
 import typer
 
 from ..stream.model import MAX_WINDOWS, DuecacheError
 from ..stream.pipeline.books import Log
-from ..stream.pipeline.settings import Settings
+from ..stream.pipeline.settings import Settings, secret_seed
 from ..stream.pipeline.tasks import task_group
 from .flags import flag_group
-from .options import CapacityOption, MaxWindows, PolicyOption, Rounding, Seed
+from .options import CapacityOption, MaxWindows, PolicyOption, Rounding
 from .output import LogFile, open_log
 
 logger = logging.getLogger("duecache")
@@ -33,7 +33,20 @@ AdapterUrl = Annotated[
 ]
 Origin = Annotated[
     str | None,
-    typer.Option("--origin", metavar="URL", help="An http(s):// or file:// base; a key is a path below it."),
+    typer.Option(
+        "--origin",
+        metavar="URL",
+        help="An http(s)://, s3://BUCKET/PREFIX or file:// base; a key is a path below it.",
+    ),
+]
+OriginHeaders = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--origin-header",
+        metavar="'NAME: VALUE'",
+        help="Send this with every request to the origin; repeatable.",
+        show_default=False,
+    ),
 ]
 Metrics = Annotated[
     str | None,
@@ -50,9 +63,17 @@ def _timing(help: str, metavar: str = "SECONDS", default: bool | str = True) -> 
 def _settings(
     capacity: CapacityOption,
     policy: PolicyOption = Settings.policy,
-    seed: Seed = Settings.seed,
+    seed: Annotated[
+        int | None,
+        typer.Option(
+            "--seed", metavar="N", help="The policy's seed.", show_default="a secret, which is logged"
+        ),
+    ] = None,
     rounding: Rounding = Settings.rounding,
     max_windows: MaxWindows = MAX_WINDOWS,
+    wait: Annotated[
+        str, _timing("Whether a miss waits although the cache has room to spare.", "if-it-pays|always")
+    ] = Settings.wait,
     tick: Annotated[float, _timing("How often deadlines are looked at.")] = Settings.tick,
     hold: Annotated[
         float | None, _timing("How long a served key is safe from eviction.", default="0.25; 0 for memory://")
@@ -62,15 +83,25 @@ def _settings(
         _timing("Capacity set aside for loads in flight and held keys.", "SHARE", "0.05; 0 for memory://"),
     ] = None,
     concurrency: Annotated[int, _timing("Loads in flight at once.", "N")] = Settings.concurrency,
-    timeout: Annotated[float, _timing("The longest that one adapter call may take.")] = Settings.timeout,
-    ttl: Annotated[float | None, _timing("Discard an object this long after its load.")] = None,
+    timeout: Annotated[float, _timing("The longest silence of an adapter call.")] = Settings.timeout,
+    ttl: Annotated[float | None, _timing("An object expires this long after its load.")] = None,
+    stale_if_error: Annotated[
+        float, _timing("How long after it expires a copy is served if the origin fails.")
+    ] = Settings.stale_if_error,
+    negative_ttl: Annotated[float, _timing("How long a missing key is remembered.")] = Settings.negative_ttl,
+    min_free: Annotated[
+        str, typer.Option("--min-free", metavar="SIZE", help="Evict to keep this much of the disk free.")
+    ] = "0",
+    batch: Annotated[
+        int, _timing("Keys in one call, with an adapter that loads many.", "N")
+    ] = Settings.batch,
     rescan: Annotated[float, _timing("How often to look for objects that came or went.")] = Settings.rescan,
     drain: Annotated[float, _timing("How long a stop goes on loading for those who wait.")] = Settings.drain,
 ) -> Settings:
     return Settings(
         capacity,
         policy=policy,
-        seed=seed,
+        seed=secret_seed() if seed is None else seed,
         rounding=rounding,
         max_windows=max_windows,
         tick=tick,
@@ -81,6 +112,11 @@ def _settings(
         ttl=ttl,
         rescan=rescan,
         drain=drain,
+        wait=cast(Any, wait),  # Settings checks it.
+        batch=batch,
+        min_free=min_free,
+        stale_if_error=stale_if_error,
+        negative_ttl=negative_ttl,
     )
 
 

@@ -1,5 +1,6 @@
 """duecache serve."""
 
+import gc
 import logging
 from contextlib import AsyncExitStack
 from dataclasses import replace
@@ -20,7 +21,16 @@ from ..stream.sockets.server import listen
 from .access import Sockets, with_sockets
 from .flags import Config
 from .gateway import Gateway, video_defaults, with_gateway
-from .live import AdapterUrl, Metrics, Origin, allow_open_files, live_log, stop_signal, with_settings
+from .live import (
+    AdapterUrl,
+    Metrics,
+    Origin,
+    OriginHeaders,
+    allow_open_files,
+    live_log,
+    stop_signal,
+    with_settings,
+)
 from .options import Commands, Json
 from .output import is_stdout, print_summary
 from .reading import with_reading
@@ -49,6 +59,7 @@ def serve(
     reading: ReadOptions,
     adapter: AdapterUrl = "memory://",
     origin: Origin = None,
+    origin_headers: OriginHeaders = None,
     follow: Follow = None,
     follow_state: FollowState = None,
     metrics: Metrics = None,
@@ -66,7 +77,7 @@ def serve(
         settings = video_defaults(settings, weight_given=source is not None and source.name != "DEFAULT")
     addresses = sockets.addresses or ([] if follow or gateway else [DEFAULT_ADDRESS])
     metrics_address = None if metrics is None else Address.from_host_port(metrics)
-    back_end = open_adapter(adapter, origin)
+    back_end = open_adapter(adapter, origin, origin_headers=origin_headers or ())
     allow_open_files()
 
     async def run() -> Summary:
@@ -74,17 +85,26 @@ def serve(
             stop = await stack.enter_async_context(stop_signal())
             log = await stack.enter_async_context(live_log(commands, follow))
             pipeline = Pipeline(settings, back_end, log=log)
+            pipeline.logs_seed = False  # A script may take the port from the first line.
+            listening = anyio.Event()
             if metrics_address is not None:  # First, so that probes are answered during a long start.
                 from ..metrics.server import serve_metrics
 
-                page = serve_metrics(metrics_address, lambda: {None: pipeline.stats}, lambda: pipeline.ready)
+                page = serve_metrics(
+                    metrics_address,
+                    lambda: {None: pipeline.stats},
+                    lambda: listening.is_set() and pipeline.ready,
+                )
                 logger.info("metrics on http://%s/", (await stack.enter_async_context(page)).host_port)
             await stack.enter_async_context(pipeline)
             if gateway is not None and origin is not None:
-                bound = await stack.enter_async_context(gateway.serve(pipeline, origin))
+                bound = await stack.enter_async_context(gateway.serve(pipeline, origin, origin_headers or ()))
                 logger.info("gateway on http://%s/", bound.host_port)
             for address in await stack.enter_async_context(listen(pipeline, addresses, sockets.access)):
                 logger.info("listening on %s", address)
+            listening.set()
+            pipeline.log_seed()
+            gc.freeze()  # Else each full collection walks every module and adopted key, and delays answers.
             async with task_group() as tasks:
                 if follow is not None:
                     last = None if addresses or gateway else stop

@@ -189,7 +189,7 @@ class Adapter(Protocol):
         must leave the copy whole, since it may still be served. Without this method, an expired copy is
         evicted and loaded again.
         """
-        raise NotImplementedError
+        return await self.load(load) or Stored(load.key)
 
     async def load_many(self, loads: Sequence[Load]) -> Mapping[str, Loaded] | Sequence[Loaded] | None:
         """Load several keys in one call to the origin. Optional; if it is there, it gets every load.
@@ -198,7 +198,7 @@ class Adapter(Protocol):
         one left out was not found, or in the order of `loads`. None says that all are loaded, and an
         exception that none is.
         """
-        raise NotImplementedError
+        return [await self.load(load) for load in loads]
 
     async def free_space(self) -> int | None:
         """The bytes that could still be written, if others share the space. Asked about once a second."""

@@ -12,8 +12,9 @@ _REMEMBERED = 65_536
 class Baseline:
     """It loads on arrival, when a size may be only a guess. The real cache's load puts that right."""
 
-    def __init__(self, capacity: Capacity, *, by_size: bool) -> None:
-        self._lru, self._by_size = Lru(capacity), by_size
+    def __init__(self, capacity: Capacity, measured: Container[str], *, by_size: bool) -> None:
+        """`measured` is a live view of the keys whose size is no guess."""
+        self._lru, self._measured, self._by_size = Lru(capacity), measured, by_size
         self._guesses: OrderedDict[str, tuple[int, float]] = OrderedDict()  # loads, and what they paid
         self._shown = 0.0
 
@@ -23,12 +24,11 @@ class Baseline:
         self._shown = max(self._shown, self._lru.cost)
         return self._shown
 
-    def arrive(self, requests: Iterable[Request], measured: Container[str]) -> None:
-        """`measured` holds the keys whose size is no guess."""
-        for request in requests:
+    def arrive(self, tickets: Iterable[Request]) -> None:
+        for request in tickets:
             if self._lru.arrive(request) or not self._by_size:
                 continue
-            if request.key not in measured and request.weight == request.size:
+            if request.key not in self._measured and request.weight == request.size:
                 loads, paid = self._guesses.get(request.key, (0, 0.0))
                 self._guesses[request.key] = loads + 1, paid + request.weight
                 if len(self._guesses) > _REMEMBERED:

@@ -5,7 +5,7 @@ from math import inf
 from typing import Any, Literal
 
 from ..model import DuecacheError
-from .adapter import Stored
+from .errors import code_of
 from .slots import Slot, Ticket
 from .stats import Stats
 
@@ -23,28 +23,35 @@ class Books:
         stats.summary.requests += len(tickets)
         stats.waiting += len(tickets)
         for ticket in tickets:
-            if ticket.deadline < inf:
-                slack = ticket.deadline - ticket.time
+            if ticket.due < inf:
+                slack = ticket.due - ticket.time
                 stats.slack.observe(slack)
                 stats.urgent += not slack
 
-    def served(self, ticket: Ticket, stored: Stored | None, now: float) -> None:
+    def served(self, ticket: Ticket, slot: Slot, now: float) -> None:
         stats = self.stats
         stats.summary.served += 1
+        stats.requested_bytes += slot.size
+        if ticket.hit:
+            stats.hits += 1
+            stats.hit_bytes += slot.size
         stats.wait.observe(now - ticket.time)
-        ticket.stored = stored
-        if ticket.late or ticket.time < ticket.deadline < now:
+        ticket.stored = slot.stored
+        if ticket.late or ticket.time < ticket.due < now:
             ticket.late = True
             stats.summary.late += 1
         self._answer(ticket, "serve", now)
 
     def dropped(self, ticket: Ticket, now: float) -> None:
         self.stats.summary.dropped += 1
+        self.stats.requested_bytes += ticket.size
         self.stats.summary.penalty_cost += ticket.penalty or 0
         self._answer(ticket, "drop", now)
 
     def failed(self, ticket: Ticket, error: DuecacheError, now: float) -> None:
         self.stats.summary.failed += 1
+        self.stats.failures[code_of(error)] += 1
+        self.stats.requested_bytes += ticket.size
         ticket.error = error
         self._answer(ticket, "error", now)
 

@@ -7,67 +7,57 @@ objects and partial loads stays within the capacity.
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from random import Random
-from typing import cast
 
 from ..engine.controller import Controller
-from ..model import Command, DuecacheError, Request, RequestError, TooLargeError, shown
-from .adapter import AdapterError, Stored, UncacheableError
+from ..model import Command, DuecacheError, Request, TooLargeError, shown
+from .adapter import AdapterError, Stored
 from .books import Books
-from .expiries import Expiries
+from .drift import Drift
+from .errors import RefusedError
+from .failures import Failures, give_up
+from .inventory import Abilities, Inventory
 from .job_queues import JobQueues
 from .lead import Lead
-from .sizes import Sizes
-from .slots import ABSENT, RESIDENT, Done, Job, Slot, Ticket
-from .timers import Clock, Timers
+from .load_order import Place
+from .room import Room
+from .settings import Settings
+from .slots import LOADING, RESIDENT, Done, Job, Slot, Ticket
+from .timers import Clock
 
-_FIRST_BACKOFF, _LONGEST_BACKOFF = 0.05, 2.0
-_GRACE = 0.5  # Even a request with no slack left gets this long for retries.
-_PAUSE_AFTER_FAILED_EVICTION = 1.0  # Else an outage of the back end would empty the plan.
+Outcome = Stored | AdapterError | bool | None
+
 _BARE = Stored("")
-
-
-class _GiveWay(AdapterError):
-    """Loads of unknown length have filled the cache between them. This one starts over, at no fault."""
+_PIN_PATIENCE = 2.0  # A pin is retried for this long, unless it has more slack.
 
 
 class Dispatcher:
     def __init__(
         self,
+        settings: Settings,
+        abilities: Abilities,
         controller: Controller,
         queues: JobQueues,
         books: Books,
         lead: Lead,
         clock: Clock,
-        *,
-        verify: bool,
-        by_size: bool,
-        ttl: float | None,
-        bare_keys: set[str] | None,
+        warn: Callable[[str], None],
     ) -> None:
-        """`bare_keys` is the back end, if it can be changed without a call."""
-        self.slots: dict[str, Slot] = {}
-        self.backlog = 0  # requests that wait for the adapter
-        self.sizes = Sizes()
-        self._timers = Timers()
-        self._expiries = Expiries(ttl, self.slots)
-        self._clock, self._bare_keys = clock, bare_keys
-        self._touched: set[str] | None = None  # keys changed since a listing began
-        self._listed = False
-        self._controller, self._queues, self._books, self._lead = controller, queues, books, lead
-        self._in_bytes = controller.capacity.in_bytes
-        self._verify, self._by_size = verify, by_size
-        self._holds = 0
-        self._failed_eviction: tuple[float, AdapterError] | None = None
-        self._jitter = Random(0)
+        self.inventory = Inventory(settings, abilities, controller, queues, books, clock, self.apply, warn)
+        self.room = Room(self.inventory)
+        self.failures = Failures(self.inventory, self.room, lead)
+        self.drift = Drift(self.inventory, lead)
+        self.batch = settings.batch if abilities.load_many else 1
+        self._slots, self._bare_keys = self.inventory.slots, abilities.bare_keys
+        self._controller, self._queues, self._books = controller, queues, books
+        self._lead, self._clock = lead, clock
 
     def apply(self, commands: Iterable[Command]) -> None:
-        slots = self.slots
+        slots = self._slots
         for command in commands:
             op, key = command.op, command.key
             ticket: Ticket = command.request  # type: ignore[assignment]  # `cast` would be a call.
             if op == "serve":
-                self._serve(slots[key], ticket)
+                self.serve(slots[key], ticket)
             elif op == "evict":
                 self._evict(slots[key])
             elif op == "load":
@@ -80,344 +70,204 @@ class Dispatcher:
                     error = TooLargeError(f"no room for key {shown(key)} beside the pinned keys")
                     self._books.failed(ticket, error, self._clock.now)
 
+    def serve(self, slot: Slot, ticket: Ticket) -> None:
+        """Answer a request as soon as its key is really there."""
+        inventory, now = self.inventory, self._clock.now
+        if (
+            not (ticket.client.verify or ticket.hold)
+            and slot.key in self._queues.idle
+            and slot.expired is None
+        ):
+            self._queues.idle.move_to_end(slot.key)
+            self._books.served(ticket, slot, now)
+            return
+        if slot.state is RESIDENT and slot.usable and not (ticket.client.verify or slot.failures):
+            inventory.serve(slot, (ticket,))
+        else:
+            ticket.give_up = give_up(now, ticket.time + ticket.window, now - ticket.time)
+            inventory.add_waiter(slot, ticket)
+            if self.failures.pause is not None:  # Later commands may name the slot, so it cannot go just yet.
+                inventory.timers.add(now, partial(self.failures.review, slot, ticket))
+        self._queues.file(slot, now)
+
     @property
     def due(self) -> float:
         """When `run_due` next has something to do."""
-        return min(self._timers.due, self._expiries.due)
+        return min(self.inventory.timers.due, self.inventory.expiries.due)
 
     def run_due(self) -> None:
-        self._timers.run(self._clock.now)
-        for key in self._expiries.take(self._clock.now):
-            if (slot := self.slots.get(key)) and slot.stored is not None:
-                self._discard(slot)
+        self.inventory.timers.run(self._clock.now)
+        for when, key in self.inventory.expiries.take(self._clock.now):
+            self.inventory.expire(self._slots[key], when)
 
-    def release(self, ticket: Ticket) -> None:
-        slot = self.slots.get(ticket.key)
-        if slot is not None and ticket in slot.holders:
-            slot.release(ticket)
-            self._holds -= 1
-            self._settle(slot)
+    def cancel(self, ticket: Ticket) -> None:
+        """Its sender no longer wants a request. A load that nobody else needs is then not started."""
+        if ticket.op is not None:
+            self.inventory.release(ticket)
+            return
+        error = RefusedError("the request was cancelled", "cancelled")
+        if (slot := self._slots.get(ticket.key)) is not None and ticket in slot.waiters:
+            self.inventory.fail(slot, (ticket,), error)
+            self.inventory.settle(slot)
+        else:
+            self._controller.withdraw(ticket)
+            self._lead.settled(ticket.key)
+            self._books.failed(ticket, error, self._clock.now)
 
-    def invalidate(self, key: str, done: Done) -> None:
-        if key not in self.slots:
-            self.slots[key] = Slot(key, 1, 0.0)
-        self.slots[key].await_purge(done)
-        self._discard(self.slots[key])
+    def invalidate(self, key: str, done: Done) -> bool:
+        """Returns whether that spoils a copy, present or on its way."""
+        self.inventory.refusals.forget(key)
+        if (slot := self._slots.get(key)) is None:
+            slot = self._slots[key] = Slot(key, 1, 0.0)
+        had_copy = not slot.spoiled and (slot.stored is not None or slot.state is LOADING)
+        slot.await_purge(done)
+        self.inventory.discard(slot)
+        return had_copy
 
-    def pin(self, key: str, size: int, weight: float, done: Done, owner: object) -> None:
+    def pin(self, key: str, size: int, weight: float, slack: float, done: Done, owner: object) -> None:
         self.apply(self._controller.pin(key, size=size, weight=weight))
-        slot = self.slots[key]
+        slot = self._slots[key]
         self._books.stats.pinned += not slot.pins
-        slot.pin(owner, done, self._clock.now)
-        self._settle(slot)
+        slot.pin(owner, done, self._clock.now + max(slack, _PIN_PATIENCE))
+        self.failures.meet_pause(slot, [])
+        self.inventory.settle(slot)
 
     def unpin(self, key: str, owner: object) -> None:
-        if (slot := self.slots.get(key)) is None or owner not in slot.pins:
+        if (slot := self._slots.get(key)) is None or owner not in slot.pins:
             return
         if len(slot.pins) > 1:
             slot.unpin({owner})
         else:
-            self._lift_pins(slot, RequestError("unpinned before it was loaded"))
-            self._settle(slot)
-
-    def begin_listing(self) -> None:
-        self._touched = set()
-
-    def end_listing(self, found: Iterable[Stored] | None) -> None:
-        """Square what the back end listed (None: it could not) with what we believe.
-
-        A key that had a call in flight during the listing is left for the next one.
-        """
-        touched, self._touched = self._touched or set(), None
-        if found is None:
-            return
-        stats, listed = self._books.stats, {stored.key: stored for stored in found}
-        for key, slot in list(self.slots.items()):
-            if key not in listed and key not in touched and slot.state is RESIDENT and not slot.stale:
-                stats.vanished += 1
-                self._discard(slot)
-        for stored in sorted(listed.values(), key=lambda stored: stored.loaded_at or 0):
-            if stored.key not in self.slots and stored.key not in touched:
-                stats.appeared += self._listed
-                self._adopt(stored)
-        self._listed = True
+            self.inventory.lift_pins(slot, RefusedError("unpinned before it was loaded", "cancelled"))
+            self.inventory.settle(slot)
 
     def abort(self, error: DuecacheError) -> None:
         """Answer everyone who still waits with an error. Nothing may be called afterwards."""
-        for slot in self.slots.values():
-            for ticket in self._take_waiters(slot, len(slot.waiters)):
-                self._books.failed(ticket, error, self._clock.now)
+        for slot in self._slots.values():
+            self.inventory.fail(slot, slot.waiters, error)
             slot.end_pinning(error)
             slot.end_purge(error)
 
     def next_job(self) -> Job | None:
-        """The next call to make, if one may start."""
+        """The next call to make, if one may start. A load brings those that go `along` in the same call."""
         queues = self._queues
         while True:
             if job := queues.next_quick(self._clock.now):
                 return job
-            if queues.blocked:
-                if not self._unblock():
+            if queues.blocked and (helped := self.room.unblock()) is not None:
+                if not helped:
                     return None
                 continue
-            if (slot := queues.first_load()) is None:
+            if (place := queues.first_load()) is None:
                 return None
-            room = slot.size if self._in_bytes else 1
-            if room <= queues.free:
-                return queues.start_load(room, self._clock.now)
-            if self._force_room(room):
-                continue
-            if (error := self._hopeless(room)) is None:
+            if (room := self._room_to_start(place.slot)) <= max(queues.free, 0):
+                return self._start(place, room)
+            if (made := self.room.make(room)) is False:
                 return None
-            slot.count_failure()
-            self._retry_or_fail(slot, error)
-            self._settle(slot)
+            if made is not True:
+                self.failures.not_started(place.slot, made)
+                self.inventory.settle(place.slot)
 
-    def reserve(self, job: Job, size: int, granted: Callable[[AdapterError | None], None]) -> bool:
-        """A load asks to write `size` bytes in all. If it may not yet, `granted` is called later."""
-        slot, queues = job.slot, self._queues
-        if not self._in_bytes:
-            return True
-        if size > (limit := self._controller.capacity.limit):
-            self.sizes.remember(slot.key, size)
-            raise UncacheableError(f"it has at least {size} bytes, and the cache takes at most {limit}")
-        if size > slot.size:
-            self._resize(slot, size)
-        if size <= slot.room or size - slot.room <= queues.free:
-            queues.take_room(slot, max(size, slot.room))
-            job.written = max(size, job.written)
-            return True
-        queues.take_room(slot, job.written)  # It waits with no more than it has used.
-        job.asked, job.granted = size, granted
-        queues.blocked.append(job)
-        return False
-
-    def finished(self, job: Job, outcome: Stored | AdapterError | bool | None) -> None:
+    def finished(self, job: Job, outcome: Outcome) -> None:
         """Report a call: its error, or else what `load`, `evict` or `verify` returned."""
-        slot, stats, seconds = job.slot, self._books.stats, self._clock.now - job.started
+        inventory, slot, now = self.inventory, job.slot, self._clock.now
         self._queues.finished(job)
-        stats.adapter_duration[job.op].observe(seconds)
-        if self._touched is not None:
-            self._touched.add(slot.key)
+        inventory.stats.adapter_duration[job.op].observe(now - job.started)
+        self.drift.touch(slot.key)
         slot.end(failed=isinstance(outcome, AdapterError))
         if isinstance(outcome, AdapterError):
-            stats.adapter_errors[job.op] += not isinstance(outcome, _GiveWay | UncacheableError)
-            self._call_failed(job, outcome)
+            self.failures.call_failed(job, outcome)
         elif job.op == "load":
-            self._lead.measured(seconds, len(self._queues.loads) + 1)
-            self._loaded(slot, outcome if isinstance(outcome, Stored) else Stored(slot.key))
+            self._loaded(job, outcome if isinstance(outcome, Stored) else Stored(slot.key))
         elif job.op == "evict":
-            self._failed_eviction = None
+            self.room.evicted(None)
             if slot.stored is not None:
-                self._books.evicted(slot, self._clock.now)
-            self._emptied(slot)
+                self._books.evicted(slot, now)
+            inventory.empty(slot)
         elif not outcome:
-            stats.vanished += 1
+            inventory.stats.vanished += 1
             slot.spoil()
-        elif not slot.stale:
-            self._answer(slot, self._take_waiters(slot, len(slot.waiters)))
-        self._settle(slot)
+        elif slot.usable:
+            inventory.serve(slot, inventory.take_waiters(slot, slot.waiters))
+        if self.failures.pause is not None:
+            self.failures.meet_pause(slot, list(slot.waiters))
+        inventory.settle(slot)
 
-    def _settle(self, slot: Slot) -> None:
-        """Act on a change to a slot."""
-        self._queues.file(slot)
-        if slot.state is ABSENT and slot.queued is None and not slot.resting:
-            if slot.wanted:
-                self._controller.forget(slot.key)
-            del self.slots[slot.key]
+    def _room_to_start(self, slot: Slot) -> int:
+        return self.inventory.room_for(slot.size) if slot.stored is None else 0
 
-    def _discard(self, slot: Slot) -> None:
-        """Get rid of the slot's present copy. A pinned key is then loaded again."""
-        self.sizes.forget(slot.key)
-        slot.spoil()
-        if not slot.pins:
-            self._unwant(slot)
-        self._settle(slot)
+    def _start(self, place: Place, room: int) -> Job | None:
+        queues = self._queues
+        keys = min(self.batch, len(queues.order.slots)) if room else 1
+        if queues.leaving and keys * room > max(queues.free, room):
+            return None  # Evictions under way are about to make room for more of the batch.
+        job = self._begin(place, room, None)
+        while len(job.along) + 1 < keys and (other := queues.order.fairest()) is not None:
+            if not 0 < (room := self._room_to_start(other.slot)) <= queues.free:
+                break
+            self._begin(other, room, job)
+        if not job.along:
+            job.patience = self._lead.patience(job)
+        return job
 
-    def _adopt(self, stored: Stored) -> None:
-        now, size = self._clock.now, max(stored.size or 1, 1)
-        slot = self.slots[stored.key] = Slot(stored.key, size, size if self._by_size else 1.0, stored)
-        if stored.size is not None:
-            self.sizes.measured(stored.key, size)
-        self._queues.take_room(slot, size if self._in_bytes else 1)
-        self._books.loaded(slot, now, adopted=True)
-        loaded_at = now if stored.loaded_at is None else min(stored.loaded_at, now)
-        if self._expiries.start(stored.key, loaded_at) <= now:
-            self._discard(slot)
-            return
-        self._lead.settled(stored.key)
-        self._queues.file(slot)
-        self.apply(self._controller.adopt(stored.key, size=size, weight=slot.weight))
+    def _begin(self, place: Place, room: int, leader: Job | None) -> Job:
+        job = self._queues.start_load(place, room, self._clock.now, leader)
+        job.size = self.inventory.sizes.expected(place.slot.size)
+        return job
 
     def _load(self, entry: Request) -> None:
-        key, queues = entry.key, self._queues
+        inventory, key, size, queues = self.inventory, entry.key, entry.size, self._queues
         self._lead.settled(key)
-        room = entry.size if self._in_bytes else 1
-        if (slot := self.slots.get(key)) is not None:
-            slot.want(entry.size, entry.weight)
-            queues.file(slot)
-        elif self._bare_keys is None or room > queues.free:
-            self.slots[key] = Slot(key, entry.size, entry.weight)
-        else:
+        room = size if inventory.in_bytes else 1
+        if self._bare_keys is not None and room <= queues.free and key not in self._slots:
             self._bare_keys.add(key)
-            slot = self.slots[key] = queues.idle[key] = Slot(key, entry.size, entry.weight, _BARE)
+            slot = self._slots[key] = queues.idle[key] = Slot(key, size, entry.weight, _BARE)
             queues.take_room(slot, room)
-            self._books.stats.adapter_duration["load"].counts[0] += 1
+            inventory.stats.adapter_duration["load"].counts[0] += 1
             self._books.loaded(slot, self._clock.now)
-            self._expiries.start(key, self._clock.now)
+            inventory.expiries.start(key, self._clock.now)
+            return
+        weight = size if isinstance(entry, Ticket) and entry.guessed else entry.weight
+        if key in self._slots:
+            self._slots[key].want(size, weight)
+            queues.file(self._slots[key], self._clock.now)
+        else:
+            self._slots[key] = Slot(key, size, weight)
 
     def _evict(self, slot: Slot) -> None:
         if self._bare_keys is not None and self._queues.idle.pop(slot.key, None) is not None:
             self._bare_keys.discard(slot.key)
-            del self.slots[slot.key]
+            del self._slots[slot.key]
             self._queues.take_room(slot, 0)
+            self.inventory.expiries.stop(slot.key)
             self._books.stats.adapter_duration["evict"].counts[0] += 1
             self._books.evicted(slot, self._clock.now)
         else:
             slot.unwant()
-            self._settle(slot)
+            self.inventory.settle(slot)
 
-    def _serve(self, slot: Slot, ticket: Ticket) -> None:
-        if not (self._verify or ticket.hold) and slot.key in self._queues.idle:
-            self._queues.idle.move_to_end(slot.key)
-            self._books.served(ticket, slot.stored, self._clock.now)
-            return
-        if slot.state is RESIDENT and not (self._verify or slot.stale or slot.failures):
-            self._answer(slot, (ticket,))
+    def _loaded(self, job: Job, stored: Stored) -> None:
+        inventory, slot, now = self.inventory, job.slot, self._clock.now
+        unchanged = job.copy is not None and stored.unchanged
+        if job.copy is not None and not unchanged:
+            self._books.evicted(slot, now)
+        size = slot.size
+        inventory.fill(slot, stored)
+        if unchanged:
+            inventory.stats.unchanged += 1
+            inventory.stats.resident_bytes += slot.size - size
         else:
-            due = ticket.deadline if ticket.delay is None else self._clock.now
-            ticket.give_up = max(due, self._clock.now + _GRACE)
-            slot.add_waiter(ticket, due)
-            self.backlog += 1
-        self._queues.file(slot)
-
-    def _answer(self, slot: Slot, tickets: Iterable[Ticket]) -> None:
-        for ticket in tickets:
-            if ticket.hold:
-                slot.hold(ticket)
-                self._holds += 1
-                self._timers.add(self._clock.now + ticket.hold, partial(self.release, ticket))
-            self._books.served(ticket, slot.stored, self._clock.now)
-
-    def _take_waiters(self, slot: Slot, count: int) -> list[Ticket]:
-        taken = slot.take_waiters(count)
-        self.backlog -= len(taken)
-        return taken
-
-    def _loaded(self, slot: Slot, stored: Stored) -> None:
-        if stored.size is not None:
-            size = max(stored.size, 1)
-            if not slot.stale:
-                self.sizes.measured(slot.key, size)
-            self._resize(slot, size)
-            if self._in_bytes:
-                self._queues.take_room(slot, size)
-        slot.fill(stored)
-        self._books.loaded(slot, self._clock.now)
-        self._expiries.start(slot.key, self._clock.now)
+            self._books.loaded(slot, now)
+            if job.leader is None:
+                size = slot.size + sum(other.slot.size for other in job.along)
+                self._lead.measured(job, now, size, len(self._queues.calls) + 1)
+        inventory.expiries.start(slot.key, now)
         if slot.pins and not slot.wanted:
-            self._lift_pins(slot, TooLargeError(f"no room to pin key {shown(slot.key)} of {slot.size} bytes"))
+            inventory.lose_pins(
+                slot, TooLargeError(f"no room to pin key {shown(slot.key)} of {slot.size} bytes")
+            )
         slot.end_pinning(None)
-        self._answer(slot, self._take_waiters(slot, slot.may_serve if slot.stale else len(slot.waiters)))
-
-    def _resize(self, slot: Slot, size: int) -> None:
-        slot.resize(size, size if self._by_size and slot.weight == slot.size else slot.weight)
-        self.apply(self._controller.resize(slot.key, size, weight=slot.weight))
-
-    def _emptied(self, slot: Slot) -> None:
-        self._queues.take_room(slot, 0)
-        slot.empty()
-        slot.end_purge(None)
-
-    def _call_failed(self, job: Job, error: AdapterError) -> None:
-        slot = job.slot
-        if job.op == "load":
-            self._emptied(slot)
-        if isinstance(error, _GiveWay):
-            slot.forgive()
-        elif job.op != "evict":
-            self._retry_or_fail(slot, error)
-        elif slot.stored is None:
-            slot.end_purge(error)
-            slot.empty()
-            slot.forgive()
-        else:  # The copy still takes room, so the eviction is never given up. It may be damaged by now.
-            if slot.failures == 1:
-                self._failed_eviction = (self._clock.now, error)
-            slot.spoil()
-            slot.end_purge(error)
-            self._retry_or_fail(slot, error)
-
-    def _retry_or_fail(self, slot: Slot, error: AdapterError) -> None:
-        """Fail the waiters who have no time for another try, and make one later for the rest."""
-        backoff = min(_FIRST_BACKOFF * 2 ** min(slot.failures - 1, 16), _LONGEST_BACKOFF)
-        again = self._clock.now + backoff * self._jitter.uniform(0.5, 1)
-        failed = slot.take_impatient(again) if error.retry else slot.take_waiters(len(slot.waiters))
-        self.backlog -= len(failed)
-        for ticket in failed:
-            self._books.failed(ticket, error, self._clock.now)
-        if slot.pinning or (slot.pins and not error.retry and slot.state is ABSENT):
-            self._lift_pins(slot, error)
-        if slot.waiters or slot.pins or slot.stale:
-            self._books.stats.retries += 1
-            slot.rest()
-            self._timers.add(again, partial(self._resume, slot))
-        else:
-            slot.forgive()
-
-    def _resume(self, slot: Slot) -> None:
-        slot.resume()
-        self._settle(slot)
-
-    def _lift_pins(self, slot: Slot, error: DuecacheError) -> None:
-        self._controller.unpin(slot.key)
-        self._books.stats.pinned -= bool(slot.pins)
-        slot.unpin(slot.pins)
-        slot.end_pinning(error)
-
-    def _unwant(self, slot: Slot) -> None:
-        slot.unwant()
-        self._controller.forget(slot.key)
-
-    def _unblock(self) -> bool:
-        """Do something for the most pressing load that waits for room. False if it can only wait."""
-        queues = self._queues
-        job = min(queues.blocked, key=lambda job: job.slot.deadline)
-        need, error = job.asked - job.slot.room, None
-        if need <= queues.free:
-            queues.take_room(job.slot, job.asked)
-            job.written = job.asked
-        elif self._force_room(need):
-            return True
-        elif (error := self._hopeless(need)) is None:
-            return False
-        elif rivals := [other for other in queues.blocked if other is not job and other.written]:
-            job, error = max(rivals, key=lambda job: job.slot.deadline), _GiveWay("made way for another load")
-        queues.blocked.remove(job)
-        granted, job.granted = job.granted, None
-        cast(Callable[[AdapterError | None], None], granted)(error)
-        return True
-
-    def _force_room(self, need: int) -> bool:
-        """Evict the idlest key, against the plan, if the room that the plan made is still in use."""
-        queues, failed = self._queues, self._failed_eviction
-        if queues.free + queues.leaving >= need or not queues.idle:
-            return False
-        if failed and self._clock.now < failed[0] + _PAUSE_AFTER_FAILED_EVICTION:
-            return False
-        slot = next(iter(queues.idle.values()))
-        self._books.stats.forced_evictions += 1
-        self._unwant(slot)
-        self._settle(slot)
-        return True
-
-    def _hopeless(self, need: int) -> AdapterError | None:
-        """Why waiting will not bring `need` of room, or None if it may."""
-        queues = self._queues
-        if queues.free + queues.leaving >= need:
-            return None
-        if self._failed_eviction:
-            return AdapterError(f"no room, as evictions fail: {self._failed_eviction[1]}")
-        if self._holds or queues.others or queues.leaving or len(queues.loads) > len(queues.blocked):
-            return None
-        return AdapterError("no room: the cache is full of keys that cannot be evicted")
+        served = inventory.take_waiters(slot, slot.early if slot.spoiled else slot.waiters)
+        for ticket in served:
+            ticket.hit = unchanged
+        inventory.serve(slot, served)

@@ -1,95 +1,142 @@
-"""Which adapter call goes next, and whether there is room for it.
+"""Which adapter call goes next, and how much room there is for it.
 
-Loads go by earliest deadline. Evictions and checks have an allowance of their own, so that a hit never
-waits behind slow loads, and a load that waits for room never blocks the eviction that makes it. Room is
-taken before a byte is written and given back only when an eviction has finished, so `free` is never
-more than what is truly free.
+Loads, evictions and checks each have an allowance of their own, so that a hit never waits behind slow loads,
+and a load that waits for room never blocks the eviction that makes it. Room is taken before a byte is written
+and given back only when an eviction has finished, so `free` is never more than what is truly free.
+
+A few of the loads' places are kept for those that can wait much less than the loads in flight could. Those
+may be slow, and nothing can hurry them once they have started.
 """
 
-from collections import OrderedDict, deque
-from heapq import heappop, heappush
-from itertools import count
+from collections import OrderedDict
 
-from .slots import EVICTING, RESIDENT, Job, Slot
+from .load_order import LoadOrder, Place
+from .slots import EVICTING, RESIDENT, Client, Job, Operation, Slot, Ticket
+
+_KEPT_SHARE = 8  # One place in this many.
+_PIN_WINDOW = 60.0
 
 
 class JobQueues:
     def __init__(self, limit: int, concurrency: int) -> None:
-        self.free = limit
+        self.limit = self.free = limit
         self.leaving = 0  # room that queued and running evictions will free
         self.idle: OrderedDict[str, Slot] = OrderedDict()  # could go at once; least recently used first
+        self.order = LoadOrder()
         self.loads: set[Job] = set()  # in flight
-        self.others = 0  # evictions and checks in flight
-        self.blocked: list[Job] = []  # loads in flight that wait for more room
+        self.calls: set[Job] = set()  # those of them that are not taken along by another
+        self.blocked: list[Job] = []  # those of them that wait for more room
+        self.paused = False  # no load may start
+        self.open_places = concurrency - concurrency // _KEPT_SHARE
         self._concurrency = concurrency
-        self._by_deadline: list[tuple[float, int, Slot]] = []
-        self._quick: deque[Slot] = deque()
-        self._order = count()
+        self._quick: dict[Operation, OrderedDict[Slot, None]] = {
+            "verify": OrderedDict(),
+            "evict": OrderedDict(),
+        }
+        self._running = dict.fromkeys(self._quick, 0)
+        self._pins = Client(verify=False)
 
     @property
     def queued_loads(self) -> int:
-        return len(self._by_deadline) + len(self.loads)
+        return len(self.order.slots) + len(self.loads)
+
+    @property
+    def others(self) -> int:
+        """Evictions and checks in flight."""
+        return sum(self._running.values())
 
     @property
     def has_work(self) -> bool:
+        quick, running, most = self._quick, self._running, self._concurrency
         return bool(
-            (self._quick and self.others < self._concurrency)
-            or (self._by_deadline and len(self.loads) < self._concurrency)
+            (quick["verify"] and running["verify"] < most)
+            or (quick["evict"] and running["evict"] < most)
+            or (self.order.slots and len(self.calls) < most and not self.paused)
             or self.blocked
         )
 
-    def file(self, slot: Slot) -> None:
-        """Put a slot where its state says. Entries that this outdates are skipped when they come up."""
+    def file(self, slot: Slot, now: float) -> None:
+        """Put a slot where its state says."""
         work = slot.work()
-        if work == "load":
-            if not isinstance(slot.queued, tuple) or slot.deadline < slot.queued[0]:
-                slot.queue(entry := (slot.deadline, next(self._order), slot))
-                heappush(self._by_deadline, entry)
-        elif work is None:
-            slot.queue(None)
-        elif slot.queued is not self._quick:
-            slot.queue(self._quick)
-            self._quick.append(slot)
+        if work != slot.queued:
+            if slot.queued == "load":
+                self.order.remove(slot)
+            elif slot.queued is not None:
+                del self._quick[slot.queued][slot]
+            slot.queue(work)
+            if work == "load":
+                for ticket in slot.waiters:
+                    self.claim(slot, ticket)
+                if slot.pins:
+                    self.order.add(slot, self._pins, now, _PIN_WINDOW)
+            elif work is not None:
+                self._quick[work][slot] = None
 
         leaving = slot.room if (work == "evict" or slot.state is EVICTING) and not slot.failures else 0
-        self.leaving += slot.count_leaving(leaving)
+        if leaving != slot.leaving:
+            self.leaving += slot.count_leaving(leaving)
         if work is None and slot.state is RESIDENT and not (slot.holders or slot.pins or slot.resting):
             self.idle[slot.key] = slot
         elif slot.key in self.idle:
             del self.idle[slot.key]
 
+    def claim(self, slot: Slot, ticket: Ticket) -> None:
+        """Give a queued load its place in the line of one who waits for it."""
+        window = ticket.window
+        self.order.add(slot, ticket.client, ticket.time + window, window)
+
     def take_room(self, slot: Slot, room: int) -> None:
         """Make the slot's share of the capacity exactly `room`."""
         self.free -= slot.take_room(room)
 
+    def set_limit(self, limit: int) -> None:
+        self.free += limit - self.limit
+        self.limit = limit
+
     def next_quick(self, now: float) -> Job | None:
-        while self._quick and self.others < self._concurrency:
-            slot = self._quick.popleft()
-            if slot.queued is self._quick and (work := slot.work()):
-                self.others += 1
-                slot.begin(work)
-                return Job(work, slot, now)
+        for op, queue in self._quick.items():
+            if queue and self._running[op] < self._concurrency:
+                slot = queue.popitem(last=False)[0]
+                self._running[op] += 1
+                slot.begin(op)
+                return Job(op, slot, now)
         return None
 
-    def first_load(self) -> Slot | None:
+    def first_load(self) -> Place | None:
         """The load to start next, if another may start."""
-        queue = self._by_deadline
-        while queue and queue[0][2].queued is not queue[0]:
-            heappop(queue)
-        return queue[0][2] if queue and len(self.loads) < self._concurrency else None
+        calls = self.calls
+        if self.paused or len(calls) >= self._concurrency:
+            return None
+        if len(calls) < self.open_places:
+            return self.order.fairest()
+        place = self.order.least_patient()
+        return place if place and 2 * place.window * len(calls) <= sum(job.window for job in calls) else None
 
-    def start_load(self, room: int, now: float) -> Job:
-        slot = heappop(self._by_deadline)[2]
+    def start_load(self, place: Place, room: int, now: float, leader: Job | None = None) -> Job:
+        """`room` is what the load takes beside any copy that it revalidates."""
+        slot = place.slot
+        self.order.take(place)
         slot.begin("load")
-        self.take_room(slot, room)
-        job = Job("load", slot, now)
+        job = Job("load", slot, now, place.due, place.window, copy=slot.stored, written=slot.room)
+        self.take_room(slot, slot.room + room)
         self.loads.add(job)
+        if leader is None:
+            job.client = place.client
+            job.client.loading += 1
+            self.calls.add(job)
+        else:
+            job.leader = leader
+            leader.along += (job,)
         return job
 
     def finished(self, job: Job) -> None:
         if job.op != "load":
-            self.others -= 1
+            self._running[job.op] -= 1
             return
         self.loads.remove(job)
+        if job.client is not None:
+            job.client.loading -= 1
+            self.calls.remove(job)
         if job.granted is not None:
             self.blocked.remove(job)
+            job.granted = None

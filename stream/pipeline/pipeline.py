@@ -4,11 +4,11 @@ This class is the only way in. A source of records takes a `sender`, and one tha
 uses the `_nowait` methods. The callbacks given to either must not call back into the pipeline.
 """
 
+import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from functools import partial
 from types import TracebackType
 from typing import Any, Self
 
@@ -16,22 +16,26 @@ import anyio
 import anyio.lowlevel
 from anyio.abc import TaskGroup
 
-from ..model import DuecacheError, Request, UsageError, shown
+from ..model import DuecacheError, Request, UsageError
 from ..wire.records import Rules
-from .adapter import Adapter, AdapterError, FencedError, Load, Stored, with_defaults
+from .adapter import Adapter, FencedError, Stored, offers, with_defaults
 from .books import Log
-from .messages import Message, Sender
+from .calls import Calls
+from .errors import STOPPING, RefusedError
+from .inventory import Abilities
+from .messages import Inbox, Message, Sender
 from .requester import AnswerError, Requester
-from .scheduler import STOPPING, Scheduler
+from .scheduler import Observer, Scheduler
 from .settings import Settings
-from .slots import Done, Job, Ticket
+from .slots import Done, Ticket
 from .stats import Stats
 from .tasks import task_group
 
 logger = logging.getLogger("duecache")
 
-_JOBS_BETWEEN_YIELDS = 256  # An adapter that never suspends must not keep the event loop to itself.
+_STEPS_BETWEEN_YIELDS = 128  # An adapter that never suspends must not keep the event loop to itself.
 _SECONDS_BETWEEN_WARNINGS = 5.0
+_SECONDS_BETWEEN_MEASURES = 1.0
 
 
 class Pipeline(Requester):
@@ -47,22 +51,29 @@ class Pipeline(Requester):
         adapter = with_defaults(adapter)
         self.settings = settings
         self._adapter, self._fence = adapter, fence
+        self.spellings: Callable[[str, bool], Iterable[str]] = lambda text, prefix: (text,)
+        """The keys, or prefixes of keys, that a message means by the key or prefix that it invalidates."""
+        self.logs_seed = True
+        """False for an owner that calls `log_seed` itself, after the lines that must come first."""
+        abilities = Abilities(
+            verify=offers(adapter, "verify"),
+            revalidate=offers(adapter, "revalidate"),
+            load_many=offers(adapter, "load_many"),
+            bare_keys=getattr(adapter, "_bare_keys", None),
+        )
         # Unix time at the start, and steady from then on: a clock that steps moves no deadline.
         start = time.time() - time.monotonic()
         self._scheduler = Scheduler(
-            settings,
-            lambda: start + time.monotonic(),
-            self._wake,
-            log=log,
-            bare_keys=getattr(adapter, "_bare_keys", None),
-            verify=getattr(adapter.verify, "__func__", None) is not Adapter.verify,
+            settings, abilities, lambda: start + time.monotonic(), self._wake, warn=logger.warning, log=log
         )
+        self._adapter_calls = Calls(adapter, self._scheduler, settings.timeout, self._warn)
         self.budget, self.hold = self._scheduler.budget, self._scheduler.hold
         self.rules = Rules(default_within=settings.default_within, weight_by=settings.weight_by)
         self._own = self.sender("pipeline", self._receive)
         self._context: AbstractAsyncContextManager[None] | None = None
         self._tasks: TaskGroup | None = None
-        self._worker_starting = False
+        self._idle_workers: list[asyncio.Future[None]] = []
+        self._worker_coming = False  # One is about to look for a job.
         self._stirred = False
         self._change: anyio.Event | None = None
         self._next_warning = 0.0
@@ -108,36 +119,64 @@ class Pipeline(Requester):
         reply: Callable[[Ticket], None] | None = None,
         *,
         target: str | None = None,
+        largest: int | None = None,
         announced: bool = False,
     ) -> Ticket:
         """Take a request that is due in `slack` seconds. It raises RequestError, or calls `reply` once.
 
-        An `announced` request is one that the policy was told of ahead of time. It does not wait.
+        It fails rather than have more than `largest` bytes loaded. An `announced` request is one that the
+        policy was told of ahead of time. It does not wait.
         """
-        if announced:
-            return self._scheduler.join(request, reply, target)
-        return self._scheduler.submit(request, slack, reply, target=target)
+        return self._scheduler.submit(
+            request, slack, reply, target=target, largest=largest, announced=announced
+        )
+
+    def cancel_nowait(self, ticket: Ticket) -> None:
+        """Answer a request that still waits with the error `cancelled`, or end the hold of a served one."""
+        self._scheduler.cancel((ticket,))
+
+    def expire_nowait(self, stored: Stored, stale_since: float | None = None) -> None:
+        """If this is still its key's copy, treat it as past its time to live since that Unix time, or now."""
+        self._scheduler.expire(stored, 0.0 if stale_since is None else max(0.0, time.time() - stale_since))
+
+    def found_nowait(self, stored: Stored, request: Request | None = None) -> None:
+        """The back end has this copy without our doing, and has perhaps answered `request` with it.
+
+        A new copy stays if the policy would load it for that request; with none, while there is room.
+        """
+        self._scheduler.found(stored, request)
+
+    def lost_nowait(self, key: str) -> None:
+        """The back end no longer has the key."""
+        self._scheduler.lost(key)
+
+    def log_seed(self) -> None:
+        logger.info("the policy's seed is %d", self.settings.seed)
+
+    def observe(self, observer: Observer) -> None:
+        """Show `observer` every request that the policy is shown from now on."""
+        self._scheduler.observers.append(observer)
 
     def release_nowait(self, ticket: Ticket) -> None:
         self._scheduler.release(ticket)
 
     def invalidate_nowait(self, key: str, done: Done) -> None:
-        self._scheduler.invalidate(key, done)
+        self._scheduler.invalidate((key,), lambda _, error: done(error))
 
     def pin_nowait(self, request: Request, done: Done, owner: object) -> None:
-        self._scheduler.pin(request, done, owner)
+        self._scheduler.pin(request, 0.0, done, owner)
 
     def unpin_nowait(self, key: str, owner: object) -> None:
         self._scheduler.unpin(key, owner)
 
     def sender(self, name: str, send: Callable[[Message], None] | None = None) -> Sender:
         """A way in for a source of records. The source awaits `keep_pace` between batches."""
-        return Sender(self._scheduler, self.rules, name, send)
+        return Sender(self._scheduler, self.rules, name, send, lambda *named: self.spellings(*named))
 
-    async def keep_pace(self) -> None:
-        """Let other tasks run, and wait while the adapter is too far behind."""
+    async def keep_pace(self, sender: Inbox | None = None) -> None:
+        """Let other tasks run, and wait while the adapter is too far behind (with `sender`'s requests)."""
         await anyio.lowlevel.checkpoint()
-        while self._scheduler.congested and not self._scheduler.stopping:
+        while (self.congested if sender is None else sender.crowding) and not self.stopping:
             await anyio.sleep(self.settings.tick)
 
     async def until_answered(self) -> None:
@@ -153,7 +192,7 @@ class Pipeline(Requester):
         with anyio.move_on_after(self.settings.drain):
             while self._tasks is not None and not self._scheduler.quiet:
                 await self._changed()
-        self._abort(DuecacheError(STOPPING))
+        self._abort(RefusedError(STOPPING, "stopping"))
 
     async def __aenter__(self) -> Self:
         if self._context is not None:
@@ -170,11 +209,15 @@ class Pipeline(Requester):
     @asynccontextmanager
     async def _running(self) -> AsyncIterator[None]:
         await self._adapter.open(self._fence)
+        if self.logs_seed:
+            self.log_seed()
         try:
             can_list = await self._list()
+            await self._adapter_calls.measure_space()
             async with task_group() as tasks:
                 self._tasks = tasks
                 tasks.start_soon(self._keep_time)
+                tasks.start_soon(self._watch_space)
                 if can_list:
                     tasks.start_soon(self._watch_for_drift)
                 self._wake()
@@ -182,7 +225,7 @@ class Pipeline(Requester):
                     yield
                     await self.stop()
                 finally:
-                    self._abort(DuecacheError(STOPPING))
+                    self._abort(RefusedError(STOPPING, "stopping"))
                     tasks.cancel_scope.cancel()
         finally:
             with anyio.move_on_after(self.settings.timeout, shield=True):
@@ -194,10 +237,17 @@ class Pipeline(Requester):
             self._scheduler.abort(error)
 
     async def _send(self, message: dict[str, Any]) -> None:
-        await self.keep_pace()
+        if "op" in message or self.holds(message["key"]):  # Only what adds a load waits for the others.
+            await anyio.lowlevel.checkpoint()
+        else:
+            await self.keep_pace(self._own)
         if self._tasks is None:
-            raise AnswerError("the pipeline is not running: use it in `async with`")
+            raise AnswerError("the pipeline is not running: use it in `async with`", "stopping")
         self._own.take(message)
+
+    def _withdraw(self, call_id: int) -> None:
+        if self._tasks is not None:
+            self._own.take({"op": "cancel", "id": call_id})
 
     def _wake(self) -> None:
         self._stirred = True
@@ -224,72 +274,65 @@ class Pipeline(Requester):
                     await self._changed()
 
     def _hire(self) -> None:
-        """Start one more worker. Each hires the next when it takes a job, so there are no idle ones."""
-        if not self._worker_starting and self._tasks is not None and self._scheduler.has_work:
-            self._worker_starting = True
+        """Set one more worker going. Each hires the next when it takes a job."""
+        if self._worker_coming or self._tasks is None or not self._scheduler.has_work:
+            return
+        self._worker_coming = True
+        if not self._idle_workers:
             self._tasks.start_soon(self._work)
+        elif not (hired := self._idle_workers.pop()).done():
+            hired.set_result(None)
 
     async def _work(self) -> None:
-        self._worker_starting = False
-        for _ in range(_JOBS_BETWEEN_YIELDS):
-            if self._tasks is None or (job := self._scheduler.next_job()) is None:
-                return
+        """A worker that finds no job waits to be hired again: a task costs more to start than a hit does."""
+        scheduler, streak = self._scheduler, 0
+        while self._tasks is not None:
+            job = scheduler.next_job()
+            self._worker_coming = False
+            if job is None:
+                self._idle_workers.append(hired := asyncio.get_running_loop().create_future())
+                await hired
+                streak = 0
+                continue
             self._hire()
-            outcome = await self._attempt(job)
+            try:
+                outcomes = await self._adapter_calls.make(job)
+            except FencedError as fenced:
+                self._abort(fenced)
+                raise
             if self._tasks is None:
                 return
-            self._scheduler.finished(job, outcome)
-
-    async def _attempt(self, job: Job) -> Stored | AdapterError | bool | None:
-        adapter, slot, timeout = self._adapter, job.slot, self.settings.timeout
-        try:
-            with anyio.move_on_after(timeout):
-                if job.op == "load":
-                    reserve = partial(self._reserve, job)
-                    return await adapter.load(
-                        Load(slot.key, size=slot.size, target=slot.target, reserve=reserve)
-                    )
-                if job.op == "verify":
-                    return await adapter.verify(slot.key)
-                await adapter.evict(slot.key)
-                return None
-            error = AdapterError(f"timed out after {timeout:g} s")
-        except FencedError as fenced:
-            self._abort(fenced)
-            raise
-        except AdapterError as raised:
-            error = raised
-        except Exception as raised:  # An adapter's own fault costs that call and no more.
-            error = AdapterError(f"{type(raised).__name__}: {raised}")
-            error.__cause__ = raised
-        # It will be sent as UTF-8, and may quote a file name that is not.
-        error.args = (str(error).encode(errors="backslashreplace").decode(),)
-        if error.retry:
-            self._warn(f"{job.op} of {shown(slot.key)} failed: {error}")
-        return error
-
-    async def _reserve(self, job: Job, size: int) -> None:
-        verdict: list[AdapterError | None] = []
-        decided = anyio.Event()
-
-        def decide(error: AdapterError | None) -> None:
-            verdict.append(error)
-            decided.set()
-
-        if not self._scheduler.reserve(job, size, decide):
-            await decided.wait()
-            if verdict[0] is not None:
-                raise verdict[0]
+            self._worker_coming = True
+            for one, outcome in zip((job, *job.along), outcomes, strict=True):
+                scheduler.finished(one, outcome)
+            if not (streak := (streak + 1) % _STEPS_BETWEEN_YIELDS):
+                await anyio.lowlevel.checkpoint()
 
     async def _list(self) -> bool:
-        self._scheduler.begin_listing()
-        found = None
+        """Square the back end's list with ours, in steps short enough to delay no answer."""
+        scheduler, found, complete = self._scheduler, list[Stored](), False
+        scheduler.begin_listing()
         try:
-            if (listing := self._adapter.resident()) is not None:
-                found = [stored async for stored in listing]
+            if (listing := self._adapter.resident()) is None:
+                return False
+            async for stored in listing:
+                found.append(stored)
+                if len(found) == _STEPS_BETWEEN_YIELDS:
+                    scheduler.listed(found)
+                    found.clear()
+                    await anyio.lowlevel.checkpoint()
+            scheduler.listed(found)
+            complete = True
         finally:
-            self._scheduler.end_listing(found)
-        return found is not None
+            scheduler.end_listing(complete=complete)
+        while not scheduler.square(_STEPS_BETWEEN_YIELDS):
+            await anyio.lowlevel.checkpoint()
+        return True
+
+    async def _watch_space(self) -> None:
+        while True:
+            await anyio.sleep(_SECONDS_BETWEEN_MEASURES)
+            await self._adapter_calls.measure_space()
 
     async def _watch_for_drift(self) -> None:
         while True:

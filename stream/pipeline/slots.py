@@ -8,10 +8,10 @@ overtaken by a new load is never made.
 from __future__ import annotations
 
 from collections.abc import Callable, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from math import inf
-from typing import Literal
+from typing import Any, Literal
 
 from ..model import DuecacheError, Request
 from .adapter import AdapterError, Stored
@@ -25,60 +25,103 @@ class State(Enum):
     LOADING = "loading"
     RESIDENT = "resident"  # and *held* while a served reader may still be opening it
     VERIFYING = "verifying"
+    REVALIDATING = "revalidating"
     EVICTING = "evicting"
     PURGING = "purging"  # an invalidated key that we never loaded, which a back end may hold all the same
 
 
-ABSENT, LOADING, RESIDENT, VERIFYING, EVICTING, PURGING = State
+ABSENT, LOADING, RESIDENT, VERIFYING, REVALIDATING, EVICTING, PURGING = State
 
 # (state, call) -> (state during the call, after success, after failure)
 TRANSITIONS: dict[tuple[str, Operation], tuple[State, State, State]] = {
     ("absent", "load"): (LOADING, RESIDENT, ABSENT),
     ("absent", "evict"): (PURGING, ABSENT, ABSENT),
     ("resident", "verify"): (VERIFYING, RESIDENT, RESIDENT),
+    ("resident", "load"): (REVALIDATING, RESIDENT, RESIDENT),
     ("resident", "evict"): (EVICTING, ABSENT, RESIDENT),
 }
 
 _NOBODY: frozenset[object] = frozenset()
 
 
+@dataclass(slots=True, eq=False)
+class Client:
+    """A source of requests. Clients get equal shares of the loads that may be in flight."""
+
+    verify: bool
+    """Whether its hits are checked with the back end before they are served."""
+    backlog: int = 0
+    """Its requests that wait for the adapter."""
+    loading: int = 0
+    held: dict[Any, Ticket] = field(default_factory=dict)
+    """Its served requests whose holds still last, by id."""
+
+
 class Ticket(Request):
-    """A live request, on the pipeline's clock, and in the end its answer."""
+    """A live request, on the pipeline's clock, and in the end its answer.
 
-    __slots__ = ("error", "give_up", "hold", "late", "op", "reply", "stored", "target")
+    It must be answered by `due`. Its `deadline` is what the policy is told, which can be earlier.
+    """
 
+    __slots__ = (
+        *("client", "due", "error", "give_up", "guessed", "hit", "hold", "largest", "late", "op", "reply"),
+        *("stale", "stored", "target"),
+    )
+
+    client: Client
+    due: float
     reply: Callable[[Ticket], None] | None
     hold: float
     target: str | None
+    largest: float
+    """It would rather fail than have an object of more bytes loaded."""
+    guessed: bool
+    """Its weight stands for a size that is not known yet."""
     give_up: float
     """No retry is made for this request that would start later. It is 0 until the load is ordered."""
 
     op: Literal["serve", "drop", "error"] | None
+    hit: bool
+    """It waited for no body from the origin."""
     late: bool
+    stale: bool
+    """Its copy has expired, and the origin could not be asked for a better one."""
     stored: Stored | None
     error: DuecacheError | None
 
     @classmethod
-    def issue(
-        cls, request: Request, now: float, slack: float, reply: Callable[[Ticket], None] | None, hold: float
-    ) -> Ticket:
-        self = object.__new__(cls)
-        self.key, self.time, self.deadline, self.id = request.key, now, now + slack, request.id
+    def of(cls, request: Request) -> Ticket:
+        """A copy of `request`, to be issued."""
+        self = cls.__new__(cls)
+        self.key, self.id, self.deadline = request.key, request.id, request.deadline
         self.weight, self.size, self.penalty = request.weight, request.size, request.penalty
         self.delay, self.series, self.index = request.delay, request.series, request.index
-        self.op = self.stored = self.error = self.target = None
-        self.reply, self.hold = reply, hold
-        self.late, self.give_up = False, 0.0
         return self
+
+    def issue(
+        self, now: float, slack: float, reply: Callable[[Ticket], None] | None, hold: float, client: Client
+    ) -> Ticket:
+        self.time = now
+        self.deadline = self.due = now + slack
+        self.op = self.stored = self.error = self.target = None
+        self.reply, self.hold, self.client = reply, hold, client
+        self.hit = self.late = self.stale = self.guessed = False
+        self.give_up, self.largest = 0.0, inf
+        return self
+
+    @property
+    def window(self) -> float:
+        """How long it can wait at no cost."""
+        return self.due - self.time if self.delay is None else 0.0
 
 
 class Slot:
     """A key that is wanted, really there, or waited for."""
 
     __slots__ = (
-        *("after", "deadline", "failures", "holders", "key", "leaving", "may_serve", "pinning", "pins"),
-        *("purging", "queued", "resting", "room", "size", "stale", "state", "stored", "target", "waiters"),
-        *("wanted", "weight"),
+        *("after", "early", "excused", "excuses", "expired", "failures", "holders", "key", "leaving"),
+        *("pin_until", "pinning", "pins", "purging", "queued", "restarted", "resting", "room", "size"),
+        *("spoiled", "state", "stored", "target", "waiters", "wanted", "weight"),
     )
 
     def __init__(self, key: str, size: int, weight: float, stored: Stored | None = None) -> None:
@@ -86,46 +129,58 @@ class Slot:
         self.target: str | None = None
         self.stored = stored
         self.state = RESIDENT if stored else ABSENT
-        self.after = (self.state, self.state)
+        self.after: tuple[State, ...] = ()  # the row of the table for its call in flight
         self.wanted = True
         self.room = 0  # its share of the capacity, from the start of its load to the end of its eviction
         self.leaving = 0  # the part of that which is counted as about to be freed
 
-        self.waiters: list[Ticket] = []
-        self.deadline = inf  # the earliest of theirs
-        self.holders: set[Ticket] = set()
+        self.waiters: dict[Ticket, None] = {}  # in order of arrival
+        self.holders: dict[Ticket, object] = {}  # each with the timer that ends its hold
         self.pins: frozenset[object] = _NOBODY  # who pinned it
         self.pinning: tuple[Done, ...] = ()  # to tell when it is resident
-        self.purging: tuple[Done, ...] = ()  # to tell when the stale copy is gone
+        self.pin_until = 0.0  # their `give_up`
+        self.purging: tuple[Done, ...] = ()  # to tell when the spoiled copy is gone
 
-        self.stale = False  # the copy that is here, or on its way, must go before anyone new is served
-        self.may_serve = 0  # waiters who came before a load in flight went stale
+        self.spoiled = False  # the copy that is here, or on its way, must go before anyone new is served
+        self.early: tuple[Ticket, ...] = ()  # waiters who came before a load in flight was spoiled
+        self.expired: float | None = None  # since when the copy needs the origin's word to be served
+        self.excused = False  # the origin has just failed to give it, so the copy is served stale
+        self.excuses = 0
 
-        self.queued: object = None  # its valid entry in one of the dispatcher's queues
+        self.queued: Operation | None = None
         self.failures = 0
         self.resting = False  # between a failure and its retry
+        self.restarted = False  # a load that was slow to begin has been made again
 
     # The call that closes the gap.
+
+    @property
+    def usable(self) -> bool:
+        """Whether it has a copy that can be served without the origin."""
+        return self.stored is not None and not self.spoiled and (self.expired is None or self.excused)
 
     def work(self) -> Operation | None:
         """The call to make now, if any."""
         if self.resting:
             return None
         if self.state is ABSENT:
-            return "evict" if self.stale else "load" if self.waiters or self.pins else None
+            return "evict" if self.spoiled else "load" if self.waiters or self.pins else None
         if self.state is not RESIDENT:
             return None
-        if self.waiters and not self.stale:
-            return "verify"
-        return "evict" if (self.stale or not self.wanted) and not self.holders else None
+        if not self.spoiled:
+            if self.expired is not None and not self.excused and (self.waiters or self.pins):
+                return "load"
+            if self.waiters:
+                return "verify"
+        return "evict" if (self.spoiled or not self.wanted) and not self.holders else None
 
     def begin(self, op: Operation) -> None:
         self.queued = None
-        self.state, succeeded, failed = TRANSITIONS[self.state._value_, op]
-        self.after = (succeeded, failed)
+        self.after = TRANSITIONS[self.state._value_, op]
+        self.state = self.after[0]
 
     def end(self, *, failed: bool) -> None:
-        self.state = self.after[failed]
+        self.state = self.after[1 + failed]
         self.failures = self.failures + 1 if failed else 0
 
     def count_failure(self) -> None:
@@ -134,6 +189,9 @@ class Slot:
 
     def forgive(self) -> None:
         self.failures = 0
+
+    def restart(self) -> None:
+        self.failures, self.restarted = 0, True
 
     def rest(self) -> None:
         self.resting = True
@@ -157,16 +215,29 @@ class Slot:
     # The copy.
 
     def fill(self, stored: Stored) -> None:
-        self.stored = stored
+        self.stored, self.expired, self.excuses = stored, None, 0
+        self.excused = self.restarted = False
+
+    def expire(self, since: float) -> None:
+        self.expired = since
+
+    def excuse(self) -> None:
+        self.excused, self.failures = True, 0
+        self.excuses += 1
+
+    def end_excuse(self) -> None:
+        self.excused = False
 
     def spoil(self) -> None:
         """The copy may not be given to anyone who comes from now on."""
-        if not self.stale:
-            self.stale = True
-            self.may_serve = len(self.waiters) if self.state is LOADING else 0
+        if not self.spoiled:
+            self.spoiled = True
+            self.early = tuple(self.waiters) if self.state in (LOADING, REVALIDATING) else ()
 
     def empty(self) -> None:
-        self.stored, self.stale = None, False
+        self.stored = self.expired = None
+        self.spoiled = self.excused = False
+        self.early = ()
 
     def await_purge(self, done: Done) -> None:
         self.purging += (done,)
@@ -176,37 +247,26 @@ class Slot:
 
     # Who needs it.
 
-    def add_waiter(self, ticket: Ticket, due: float) -> None:
-        self.waiters.append(ticket)
-        self.deadline = min(self.deadline, due)
+    def add_waiter(self, ticket: Ticket) -> None:
+        self.waiters[ticket] = None
         self.target = ticket.target or self.target
 
-    def take_waiters(self, count: int) -> list[Ticket]:
-        taken, self.waiters = self.waiters[:count], self.waiters[count:]
-        if not self.waiters:
-            self.deadline = inf
-        return taken
+    def remove_waiter(self, ticket: Ticket) -> None:
+        del self.waiters[ticket]
 
-    def take_impatient(self, again: float) -> list[Ticket]:
-        """Take the waiters who have no time for a try that starts at `again`."""
-        taken = [ticket for ticket in self.waiters if ticket.give_up < again]
-        self.waiters = [ticket for ticket in self.waiters if ticket.give_up >= again]
-        self.deadline = min((min(ticket.deadline, ticket.give_up) for ticket in self.waiters), default=inf)
-        return taken
+    def hold(self, ticket: Ticket, timer: object) -> None:
+        self.holders[ticket] = timer
 
-    def hold(self, ticket: Ticket) -> None:
-        self.holders.add(ticket)
+    def release(self, ticket: Ticket) -> object:
+        return self.holders.pop(ticket)
 
-    def release(self, ticket: Ticket) -> None:
-        self.holders.remove(ticket)
-
-    def pin(self, owner: object, done: Done, now: float) -> None:
+    def pin(self, owner: object, done: Done, give_up: float) -> None:
         self.pins |= {owner}
-        if self.state in (RESIDENT, VERIFYING) and not self.stale:
+        if self.usable and self.state is not EVICTING:
             done(None)
         else:
             self.pinning += (done,)
-            self.deadline = min(self.deadline, now)
+            self.pin_until = max(self.pin_until, give_up)
 
     def unpin(self, owners: Set[object]) -> None:
         self.pins -= owners
@@ -216,8 +276,8 @@ class Slot:
 
     # Its place in the queues. A change of room is returned, for the queues' totals.
 
-    def queue(self, entry: object) -> None:
-        self.queued = entry
+    def queue(self, op: Operation | None) -> None:
+        self.queued = op
 
     def take_room(self, room: int) -> int:
         more, self.room = room - self.room, room
@@ -236,13 +296,28 @@ def _tell(listeners: tuple[Done, ...], error: DuecacheError | None) -> tuple[()]
 
 @dataclass(slots=True, eq=False)
 class Job:
-    """One adapter call in flight."""
+    """One key's adapter call in flight. The other fields are a load's."""
 
     op: Operation
     slot: Slot
     started: float
+    due: float = inf
+    window: float = 0.0
+    client: Client | None = None
+    """Whose share it counts against. None for a load that is taken along in the call of `leader`."""
+    leader: Job | None = None
+    along: tuple[Job, ...] = ()
+    size: int = 1
+    """The size that is expected."""
+    copy: Stored | None = None
+    """The expired copy that it revalidates, which keeps its room meanwhile."""
+    patience: float = inf
+    """If the origin has said nothing after this long, the load is better started over."""
+    heard: float | None = None
+    """When it first asked for room, which is when the origin began to answer."""
+    received: int = 0
     written: int = 0
-    """The bytes that a load has been allowed to write."""
+    """The room that it has been allowed to fill."""
     asked: int = 0
-    """The bytes that it waits for, and whom to tell."""
+    """The room that it waits for, and whom to tell."""
     granted: Callable[[AdapterError | None], None] | None = None

@@ -3,9 +3,12 @@
 from bisect import bisect_left
 from dataclasses import dataclass, field
 from functools import partial
+from typing import get_args
 
 from ..engine.ledger import Summary
 from ..model import Capacity
+from .adapter import Code
+from .steering import Steering
 
 OPERATIONS = ("load", "evict", "verify")
 _GATEWAY_RESULTS = ("hit", "miss", "pass", "error")
@@ -41,8 +44,22 @@ class Stats:
     """Requests that came with no slack."""
     expired: int = 0
     """Urgent requests whose deadline had already passed."""
+    hits: int = 0
+    """Requests that were served without waiting for a body from the origin."""
+    hit_bytes: int = 0
+    requested_bytes: int = 0
+    """Of the requests that have been answered, at true sizes where those are known."""
     loaded_bytes: int = 0
+    failures: dict[str, int] = field(default_factory=lambda: dict.fromkeys(get_args(Code), 0))
+    """Requests and records that got an error, by its code."""
     retries: int = 0
+    restarts: int = 0
+    """Loads that were started over because the origin was unusually slow to answer."""
+    unchanged: int = 0
+    """Expired copies that the origin confirmed."""
+    served_stale: int = 0
+    pins_lost: int = 0
+    """Keys that were unpinned because they could not be loaded again."""
     vanished: int = 0
     appeared: int = 0
     invalidations: int = 0
@@ -54,6 +71,7 @@ class Stats:
     gateway_requests: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_GATEWAY_RESULTS, 0))
     gateway_hints: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_HINT_RESULTS, 0))
     gateway_passed_bytes: int = 0
+    steering: Steering | None = None
 
     # Gauges.
     waiting: int = 0
@@ -63,6 +81,14 @@ class Stats:
     loading: int = 0
     connections: int = 0
     lead: float = 0.0
+    origin_latency: float = 0.0
+    """The median of recent loads, in seconds; for a large object, until its first byte."""
+    origin_throughput: float = 0.0
+    """One load's bytes a second, mostly as the largest recent loads had it."""
+    origin_pause: float = 0.0
+    """The seconds for which the origin has asked to be left alone, from now."""
+    room_withheld: int = 0
+    """How much of the capacity is unusable because the disk is short of space."""
     plan: dict[str, float] = field(default_factory=dict)
     """The policy's own report."""
 

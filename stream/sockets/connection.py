@@ -2,11 +2,12 @@
 
 Answers go into a buffer that the connection's own task writes out, so a slow client delays nobody else.
 When that buffer is over its limit we stop reading from the client, and if the client then takes nothing
-for a while it gets an error and is cut off. Its requests stay, as do those of a client that vanishes.
+for a while it gets an error and is cut off. When answers can no longer be delivered, the
+requests that wait for one are cancelled.
 """
 
 import hmac
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -15,10 +16,11 @@ from anyio.abc import ByteStream
 from anyio.streams.tls import TLSStream
 
 from ..model import RequestError
-from ..pipeline.messages import Message
+from ..pipeline.adapter import Code
+from ..pipeline.messages import Inbox, Message
 from ..pipeline.pipeline import Pipeline
 from ..wire.decoder import Decoder, Unreadable
-from ..wire.records import id_of
+from ..wire.records import CONTROL_OPS, id_of
 
 GONE = (anyio.BrokenResourceError, anyio.ClosedResourceError, anyio.EndOfStream, OSError)
 
@@ -27,14 +29,22 @@ _WRITE_BYTES = 1 << 16
 _LULL = 0.25  # After this many seconds of silence, no more input is on its way.
 PATIENCE = 10.0  # Seconds allowed for a token, and for reading anything from a full buffer.
 
+NewInbox = Callable[[str, Callable[[Message], None]], Inbox]
+
 
 class Connection:
     def __init__(
-        self, pipeline: Pipeline, stream: ByteStream, name: str, token: str | None, max_unsent: int
+        self,
+        pipeline: Pipeline,
+        inbox: NewInbox,
+        stream: ByteStream,
+        name: str,
+        token: str | None,
+        max_unsent: int,
     ) -> None:
         self._pipeline, self._stream, self._token, self._max_unsent = pipeline, stream, token, max_unsent
         self._decoder = Decoder()
-        self._sender = pipeline.sender(name, self._queue)
+        self._sender = inbox(name, self._queue)
         self._unsent = bytearray()
         self._news = anyio.Event()
         self._reading = anyio.CancelScope()
@@ -53,8 +63,11 @@ class Connection:
             if self._token is not None:
                 self._reading.deadline = anyio.current_time() + PATIENCE
             complete = False
-            with self._reading, suppress(*GONE):
-                complete = await self._read()
+            try:
+                with self._reading:
+                    complete = await self._read()
+            except GONE:
+                self._mute()
             self._input_ended = True
             self._news.set()
             if not complete:
@@ -69,7 +82,7 @@ class Connection:
         """Send one error in place of `run`."""
         with anyio.move_on_after(_LULL), suppress(*GONE):
             self._decoder.feed((await self._stream.receive())[:1])  # to learn its encoding
-        self._cut_off(None, reason)
+        self._cut_off(None, "overloaded", reason)
         await self.run()
 
     async def _read(self) -> bool:
@@ -83,10 +96,13 @@ class Connection:
             if records and not self._greeted and not self._greet(records):
                 return False
             for start in range(0, len(records), _BATCH):
-                self._sender.take_all(records[start : start + _BATCH])
+                batch = records[start : start + _BATCH]
+                if self._muted:
+                    batch = [record for record in batch if _needs_no_answer(record)]
+                self._sender.take_all(batch)
                 if self._closing:
                     self.wind_down()
-                await self._pipeline.keep_pace()
+                await self._pipeline.keep_pace(self._sender)
                 while self._overfull:
                     await anyio.sleep(0.01)
         return ended
@@ -101,8 +117,9 @@ class Connection:
             isinstance(token, str) and hmac.compare_digest(_bytes(token), _bytes(self._token))
         ):
             self._pipeline.counters.summary.rejected += 1
+            self._pipeline.counters.failures["forbidden"] += 1
             reason = "the token is wrong" if token else 'the first record must carry a "token"'
-            self._cut_off(record_id, reason)
+            self._cut_off(record_id, "forbidden", reason)
             return False
         self._greeted = True
         self._reading.deadline = float("inf")
@@ -116,16 +133,22 @@ class Connection:
         since = anyio.current_time()
         while len(self._unsent) > self._max_unsent:
             if anyio.current_time() > max(since, self._last_write) + PATIENCE:
-                self._cut_off(None, f"unsent answers are over the limit of {self._max_unsent} bytes")
+                self._cut_off(
+                    None, "overloaded", f"unsent answers are over the limit of {self._max_unsent} bytes"
+                )
                 return
             await anyio.sleep(0.01)
         self._overfull = False
 
-    def _cut_off(self, record_id: Any, reason: str) -> None:
-        self._unsent += self._decoder.encode({"op": "error", "id": record_id, "reason": reason})
-        self._muted = True
+    def _cut_off(self, record_id: Any, code: Code, reason: str) -> None:
+        self._unsent += self._decoder.encode({"op": "error", "id": record_id, "code": code, "reason": reason})
+        self._mute()
         self._reading.cancel()
         self._tasks.cancel_scope.deadline = anyio.current_time() + PATIENCE
+
+    def _mute(self) -> None:
+        self._muted = True
+        self._sender.abandon()
 
     def _queue(self, message: Message) -> None:
         unsent = self._unsent
@@ -156,7 +179,8 @@ class Connection:
         except GONE:
             pass
         finally:
-            self._muted = self._output_ended = True
+            self._output_ended = True
+            self._mute()
             unsent.clear()
 
     async def _discard_input(self) -> None:
@@ -169,6 +193,11 @@ class Connection:
                     return
                 if self._output_ended:
                     lingering.deadline = min(lingering.deadline, anyio.current_time() + PATIENCE)
+
+
+def _needs_no_answer(record: dict[str, Any] | Unreadable) -> bool:
+    """Whether a record is of use although its sender has gone."""
+    return isinstance(record, dict) and (record.get("id") is None or record.get("op") in CONTROL_OPS)
 
 
 def _bytes(text: str) -> bytes:

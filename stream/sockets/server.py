@@ -17,7 +17,7 @@ from ..address import Address
 from ..model import UsageError
 from ..pipeline.pipeline import Pipeline
 from ..pipeline.tasks import task_group
-from .connection import GONE, PATIENCE, Connection
+from .connection import GONE, PATIENCE, Connection, NewInbox
 
 logger = logging.getLogger("duecache")
 
@@ -37,16 +37,17 @@ class Access:
 
 @asynccontextmanager
 async def listen(
-    pipeline: Pipeline, addresses: Sequence[Address], access: Access
+    pipeline: Pipeline, addresses: Sequence[Address], access: Access, sender: NewInbox | None = None
 ) -> AsyncIterator[list[Address]]:
     """Take connections until the block ends. Yields the addresses, with any port 0 filled in.
 
     Stop the pipeline before leaving the block: the answers that it gives are then still delivered.
+    `sender` takes the place of the pipeline's own, for a source that translates its clients' records.
     """
     async with AsyncExitStack() as stack:
         bound = [entry for address in addresses for entry in await _bind(address, access, stack)]
         async with task_group() as conversations:
-            server = _Server(pipeline, access, conversations)
+            server = _Server(pipeline, sender or pipeline.sender, access, conversations)
             async with task_group() as acceptors:
                 for address, listener in bound:
                     acceptors.start_soon(server.accept, listener, address)
@@ -88,9 +89,9 @@ def _remove(path: str) -> None:
 
 
 class _Server:
-    def __init__(self, pipeline: Pipeline, access: Access, tasks: TaskGroup) -> None:
+    def __init__(self, pipeline: Pipeline, inbox: NewInbox, access: Access, tasks: TaskGroup) -> None:
         self.connections: set[Connection] = set()
-        self._pipeline, self._access, self._tasks = pipeline, access, tasks
+        self._pipeline, self._inbox, self._access, self._tasks = pipeline, inbox, access, tasks
         self._numbers = count(1)
 
     async def accept(self, listener: SocketListener, address: Address) -> None:
@@ -113,7 +114,9 @@ class _Server:
             if address.tls:
                 with anyio.fail_after(PATIENCE):
                     stream = await TLSStream.wrap(raw, ssl_context=access.tls, standard_compatible=False)
-            connection = Connection(self._pipeline, stream, name, access.token, access.max_unsent)
+            connection = Connection(
+                self._pipeline, self._inbox, stream, name, access.token, access.max_unsent
+            )
             if admitted:
                 self.connections.add(connection)
                 await connection.run()

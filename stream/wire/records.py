@@ -19,7 +19,8 @@ from ..model import (
 )
 
 FIELDS = ("key", "time", "deadline", "within", "weight", "size", "penalty", "delay", "series", "index", "id")
-CONTROL_OPS = ("release", "invalidate", "pin", "unpin")
+CONTROL_OPS = ("release", "invalidate", "pin", "unpin", "cancel", "ping")
+MAX_HOLD = 3600.0
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,28 @@ def key_of(record: Mapping[str, Any]) -> str:
     if key is None:
         raise RequestError("the record has no key")
     return check_key(_text("key", key))
+
+
+def prefix_of(record: Mapping[str, Any]) -> str | None:
+    """The start of the keys that a message is about, if it names no single key. Raises RequestError."""
+    if (prefix := record.get("prefix")) is None:
+        return None
+    if record.get("key") is not None:
+        raise RequestError("give a key or a prefix, not both")
+    if not (text := _text("prefix", prefix)):
+        raise RequestError("prefix is empty")
+    if len(text.encode()) > MAX_KEY_BYTES:
+        raise RequestError(f"prefix is longer than the limit of {MAX_KEY_BYTES} bytes")
+    return text
+
+
+def hold_of(record: Mapping[str, Any], default: float) -> float:
+    """For how long a live request's object is to be kept once it is served. Raises RequestError."""
+    if (hold := record.get("hold")) is None:
+        return default
+    if type(hold) not in (int, float) or not 0 <= hold <= MAX_HOLD:
+        raise RequestError(f"hold must be from 0 to {MAX_HOLD:g} seconds, not {shown(hold)}")
+    return float(hold)
 
 
 def id_of(record: Mapping[str, Any]) -> Any:

@@ -10,6 +10,7 @@ from collections import Counter
 from functools import partial
 
 from duecache.stream import AdapterError, Request, RequestError, Settings, Stored
+from duecache.stream.pipeline.inventory import Abilities
 from duecache.stream.pipeline.scheduler import Scheduler
 from duecache.stream.policies import POLICIES
 
@@ -34,11 +35,11 @@ class World:
         self.log, self.tickets, self.answers = [], [], Counter()
         self.scheduler = Scheduler(
             settings,
+            Abilities(verify=verify, bare_keys=self if bare else None),
             lambda: self.now,
             self.stir,
+            warn=print,
             log=self.log.append,
-            verify=verify,
-            bare_keys=self if bare else None,
         )
         self.capacity = self.scheduler.stats.capacity
         self.disk = {}  # key -> (bytes, the origin's version)
@@ -109,15 +110,15 @@ class World:
     def invalidate(self, key):
         self.version[key] += 1
         self.owed += 1
-        self.scheduler.invalidate(key, partial(self.invalidated, key, self.version[key]))
+        self.scheduler.invalidate([key], partial(self.invalidated, key, self.version[key]))
 
-    def invalidated(self, key, version, error):
+    def invalidated(self, key, version, removed, error):
         self.told += 1
         assert error or key not in self.disk or self.disk[key][1] >= version
 
     def pin(self, key):
         try:
-            self.scheduler.pin(Request(key), partial(self.pin_answered, key))
+            self.scheduler.pin(Request(key), 0, partial(self.pin_answered, key))
             self.owed += 1
         except RequestError:
             pass
@@ -218,7 +219,9 @@ class World:
 
     def listed(self, found):
         self.listing = False
-        self.scheduler.end_listing(found)
+        self.scheduler.listed(found)
+        self.scheduler.end_listing(complete=True)
+        self.scheduler.square(1000)
 
 
 def simulate(seed):

@@ -99,7 +99,7 @@ async def test_an_object_with_only_load_and_evict_is_an_adapter_and_its_faults_a
 
 
 async def test_a_stop_serves_those_who_wait_without_waiting_for_their_deadlines():
-    async with Pipeline(Settings(2), MemoryAdapter()) as pipeline:
+    async with Pipeline(Settings(2, wait="always"), MemoryAdapter()) as pipeline:
         call = asyncio.create_task(pipeline.request("a", within=3600))
         await anyio.wait_all_tasks_blocked()
     assert (await call).served
@@ -159,7 +159,7 @@ async def test_a_stalled_adapter_slows_the_sender_and_nothing_is_dropped():
 
 async def test_a_clock_that_steps_moves_no_deadline(monkeypatch):
     real = time.time
-    async with Pipeline(Settings(5, policy="lru-wait"), MemoryAdapter()) as pipeline:
+    async with Pipeline(Settings(5, policy="lru-wait", wait="always"), MemoryAdapter()) as pipeline:
         patient = asyncio.create_task(pipeline.request("patient", within=600))
         await anyio.wait_all_tasks_blocked()
         for step in (86400, -86400):

@@ -10,7 +10,7 @@ from support.simulation import World
 
 
 def world(capacity=100, latency=0.05, size_of=lambda key: 1, **settings):
-    settings = Settings(capacity, **{"policy": "lru-wait", **settings})
+    settings = Settings(capacity, **{"policy": "lru-wait", "wait": "always", **settings})
     return World(settings, random.Random(0), latency=lambda: latency, size_of=size_of)
 
 

@@ -24,7 +24,7 @@ either_encoding = pytest.mark.parametrize("packed", [False, True], ids=["json", 
 @asynccontextmanager
 async def serving(url="tcp://127.0.0.1:0", capacity=10, log=None, **access):
     async with (
-        Pipeline(Settings(capacity), MemoryAdapter(), log=log) as pipeline,
+        Pipeline(Settings(capacity, wait="always"), MemoryAdapter(), log=log) as pipeline,
         listen(pipeline, [Address.from_url(url)], Access(**access)) as (address,),
     ):
         yield pipeline, address
@@ -70,7 +70,12 @@ async def test_a_bad_record_is_named_and_counted_and_costs_no_other(packed):
     async with serving() as (pipeline, address):
         answers = {answer["id"]: answer for answer in await exchange(address, records, packed)}
     assert answers[1] == {"op": "serve", "id": 1, "key": "a", "late": False} and answers[2]["op"] == "serve"
-    assert answers["x"] == {"op": "error", "id": "x", "reason": "record 2: weight must be 0 or more, not -1"}
+    assert answers["x"] == {
+        "op": "error",
+        "id": "x",
+        "code": "bad_record",
+        "reason": "record 2: weight must be 0 or more, not -1",
+    }
     assert answers[None]["reason"].startswith("record 3: ")
     assert pipeline.stats.summary.rejected == 2
 
@@ -163,8 +168,9 @@ async def test_a_vanished_client_frees_its_connection():
     async with serving() as (pipeline, address):
         with socket.create_connection((address.host, address.port)) as gone:
             gone.sendall(encode([{"key": f"k{n}", "id": n, "within": n / 100} for n in range(30)], False))
-        while pipeline.stats.summary.served < 30 or pipeline.stats.connections:
+        while pipeline.stats.summary.requests < 30 or pipeline.stats.connections:
             await anyio.sleep(0.01)
+        assert not pipeline.stats.waiting
         assert (await exchange(address, [{"key": "a", "id": 1}]))[0]["op"] == "serve"
 
 
@@ -173,7 +179,12 @@ async def test_the_limit_on_connections_is_named(packed):
     async with serving(max_connections=1) as (_, address), connect(str(address)) as first:
         await first.request("a")
         (refusal,) = await exchange(address, [{"key": "a", "id": 1}], packed)
-        assert refusal == {"op": "error", "id": None, "reason": "over the limit of 1 connections"}
+        assert refusal == {
+            "op": "error",
+            "id": None,
+            "code": "overloaded",
+            "reason": "over the limit of 1 connections",
+        }
         assert (await first.request("a")).served
 
 

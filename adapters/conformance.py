@@ -11,9 +11,10 @@ Each test starts its own origin and expects an empty cache: set that up in an au
 """
 
 import asyncio
+import hashlib
 import random
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -21,7 +22,7 @@ from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
 from ..stream.model import UsageError
-from ..stream.pipeline.adapter import Adapter, AdapterError, FencedError, Load, Stored
+from ..stream.pipeline.adapter import Adapter, AdapterError, FencedError, Load, Loaded, Stored, offers
 
 __all__ = ["AdapterConformance"]
 
@@ -40,6 +41,7 @@ class _Origin:
         self.root = root
         self.url = root.as_uri()
         self.objects: dict[str, bytes] = {}
+        self.down = False
         root.mkdir()
 
     def put(self, key: str, size: int = 5000) -> None:
@@ -50,7 +52,39 @@ class _Origin:
 
     async def answer(self, request: web.BaseRequest) -> web.Response:
         body = self.objects.get(request.path.removeprefix("/"))
-        return web.Response(status=404) if body is None else web.Response(body=body)
+        if self.down or body is None:
+            return web.Response(status=503 if self.down else 404)
+        tag = {"ETag": f'"{hashlib.sha256(body).hexdigest()}"'}
+        if request.headers.get("If-None-Match") == tag["ETag"]:
+            return web.Response(status=304, headers=tag)
+        return web.Response(body=body, headers=tag)
+
+    @contextmanager
+    def outage(self) -> Iterator[None]:
+        self.down, away = True, self.root.rename(self.root.with_suffix(".away"))
+        try:
+            yield
+        finally:
+            self.down = False
+            away.rename(self.root)
+
+
+async def _load_all(adapter: Adapter, loads: list[Load]) -> list[Loaded]:
+    outcomes = await adapter.load_many(loads)
+    if isinstance(outcomes, Mapping):
+        return [outcomes.get(load.key, AdapterError("not found", retry=False)) for load in loads]
+    _expect(outcomes is None or len(outcomes) == len(loads), "load_many must give one outcome for each load")
+    return [None] * len(loads) if outcomes is None else list(outcomes)
+
+
+async def _load_one(adapter: Adapter, load: Load) -> Stored:
+    """By the method that the pipeline would use."""
+    [outcome] = (
+        await _load_all(adapter, [load]) if offers(adapter, "load_many") else [await adapter.load(load)]
+    )
+    if isinstance(outcome, AdapterError):
+        raise outcome
+    return outcome or Stored(load.key)
 
 
 async def _listing(adapter: Adapter) -> dict[str, Stored] | None:
@@ -103,7 +137,7 @@ class AdapterConformance:
 
     async def _load(self, adapter: Adapter, key: str, size: int = 5000) -> Stored:
         self._origin.put(key, size)
-        stored = await adapter.load(Load(key)) or Stored(key)
+        stored = await _load_one(adapter, Load(key))
         await self._expect_resident(adapter, stored)
         return stored
 
@@ -165,7 +199,7 @@ class AdapterConformance:
             for step in range(16):
                 self._origin.put(key := f"cancelled/{step}", 2_000_000)
                 await adapter.evict(key)
-                loading = asyncio.ensure_future(adapter.load(Load(key)))
+                loading = asyncio.ensure_future(_load_one(adapter, Load(key)))
                 await asyncio.wait([loading], timeout=0.0001 * 1.6**step)
                 loading.cancel()
                 await asyncio.wait([loading])
@@ -173,7 +207,7 @@ class AdapterConformance:
                     _expect(key not in (await _listing(adapter) or ()), f"the cancelled {key!r} is listed")
                     await self._expect_absent(adapter, Stored(key))
                 else:
-                    await self._expect_resident(adapter, loading.result() or Stored(key))
+                    await self._expect_resident(adapter, loading.result())
                 await self._load(adapter, key, 10)
 
     async def test_a_missing_object_fails_for_good(self) -> None:
@@ -185,7 +219,7 @@ class AdapterConformance:
             self._origin.objects["secret"] = b"secret"
             for key in ("missing", "../secret", "a/../../secret"):
                 with pytest.raises(AdapterError) as failure:
-                    await adapter.load(Load(key))
+                    await _load_one(adapter, Load(key))
                 _expect(not failure.value.retry, f"{key!r} would be tried again")
             await self._expect_absent(adapter, Stored("missing"))
             await self._load(adapter, "missing")
@@ -202,13 +236,13 @@ class AdapterConformance:
             adapter = await self._open()
             self._origin.put("fits", 900_000)
             self._origin.put("too large", 1_100_000)
-            stored = await adapter.load(Load("fits", reserve=reserve)) or Stored("fits")
+            stored = await _load_one(adapter, Load("fits", reserve=reserve))
             await self._expect_resident(adapter, stored)
             _expect(reserved == sorted(reserved), f"reserve takes the total so far, but got {reserved[1:]}")
             if stored.size is not None:
                 _expect(reserved[-1] == stored.size, f"reserved {reserved[-1]} bytes for {stored.size}")
                 with pytest.raises(AdapterError, match="no room"):
-                    await adapter.load(Load("too large", reserve=reserve))
+                    await _load_one(adapter, Load("too large", reserve=reserve))
                 await self._expect_absent(adapter, Stored("too large"))
 
     async def test_notices_what_vanishes(self) -> None:
@@ -253,8 +287,68 @@ class AdapterConformance:
             await self._expect_resident(new, stored)
             if self.survives_restart:
                 self._origin.put("late")
-                for call in (lambda: old.load(Load("late")), lambda: old.evict("old"), lambda: self._open(1)):
+                for call in (
+                    lambda: _load_one(old, Load("late")),
+                    lambda: old.evict("old"),
+                    lambda: self._open(1),
+                ):
                     with pytest.raises(FencedError):
                         await call()
                 await self._expect_absent(new, Stored("late"))
                 await self._expect_resident(new, Stored("old"))
+
+    async def _offering(self, method: str) -> Adapter | None:
+        """An adapter to test an optional method on. Without the method there is nothing to get wrong."""
+        adapter = await self._open()
+        return adapter if offers(adapter, method) else None
+
+    async def test_revalidation_keeps_an_unchanged_copy_and_replaces_a_changed_one(self) -> None:
+        async with self._serving():
+            if (adapter := await self._offering("revalidate")) is None:
+                return
+            copy = await self._load(adapter, "a")
+            renewed = await adapter.revalidate(Load("a", copy=copy))
+            await self._expect_resident(adapter, renewed)
+            _expect(renewed.unchanged, "an unchanged object was fetched again")
+            _expect(
+                (renewed.size, renewed.path) == (copy.size, copy.path), "a kept copy lost its size or path"
+            )
+            listed = (await _listing(adapter) or {}).get("a", renewed)
+            _expect(listed.loaded_at == renewed.loaded_at, "the listing has the old time of load")
+            self._origin.put("a", 7000)
+            replaced = await adapter.revalidate(Load("a", copy=renewed))
+            await self._expect_resident(adapter, replaced)
+            _expect(not replaced.unchanged, "a changed object is called unchanged")
+            await adapter.evict("a")
+            await self._expect_absent(adapter, replaced)
+
+    async def test_revalidation_leaves_the_copy_in_an_outage_and_reloads_a_lost_one(self) -> None:
+        async with self._serving():
+            if (adapter := await self._offering("revalidate")) is None:
+                return
+            copy = await self._load(adapter, "a")
+            with self._origin.outage(), pytest.raises(AdapterError):
+                await adapter.revalidate(Load("a", copy=copy))
+            await self._expect_resident(adapter, copy)
+            await self.remove(copy)
+            await self._expect_resident(adapter, await adapter.revalidate(Load("a", copy=copy)))
+
+    async def test_a_missing_key_in_a_batch_fails_alone(self) -> None:
+        async with self._serving():
+            if (adapter := await self._offering("load_many")) is None:
+                return
+            keys = ["a", "missing", "b"] if self.origin_scheme else ["a", "b"]
+            self._origin.put("a", 1000)
+            self._origin.put("b", 2000)
+            for key, outcome in zip(keys, await _load_all(adapter, [*map(Load, keys)]), strict=True):
+                if isinstance(outcome, AdapterError):
+                    _expect(key == "missing" and not outcome.retry, f"{key!r} failed: {outcome}")
+                    await self._expect_absent(adapter, Stored(key))
+                else:
+                    _expect(outcome is None or outcome.key == key, f"{key!r} got another key's outcome")
+                    await self._expect_resident(adapter, outcome or Stored(key))
+
+    async def test_free_space_is_a_number_of_bytes(self) -> None:
+        async with self._serving():
+            free = await (await self._open()).free_space()
+            _expect(free is None or (isinstance(free, int) and free >= 0), f"free_space gave {free!r}")

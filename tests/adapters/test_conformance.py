@@ -61,6 +61,17 @@ class TestDirectoryFromFilesWithoutAttributes(TestDirectory):
         monkeypatch.setattr(os, "setxattr", unsupported)
 
 
+class TestDirectoryInBatches(TestDirectory):
+    def adapter(self, origin):
+        adapter = super().adapter(origin)
+
+        async def load_many(loads):
+            return await asyncio.gather(*map(adapter.load, loads), return_exceptions=True)
+
+        adapter.load_many = load_many
+        return adapter
+
+
 class TestRedis(conformance.AdapterConformance):
     @pytest.fixture(autouse=True)
     def cache(self):
@@ -144,6 +155,13 @@ class Sloppy(Adapter):
     async def verify(self, key):
         return True
 
+    async def revalidate(self, load):
+        await self.evict(load.key)
+        return await self.load(load)
+
+    async def free_space(self):
+        return -1
+
     async def close(self):
         await self.origin.close()
 
@@ -174,11 +192,13 @@ def test_the_suite_names_the_faults_of_a_sloppy_adapter(tmp_path):
         "'missing' is still in the cache",
         "'too large' is still in the cache",
         "'new' is not in the cache",
+        "an unchanged object was fetched again",
+        "free_space gave -1",
     ]:
         assert fault in output
-    assert "1 passed" in output
+    assert "2 passed" in output
 
 
 def test_the_manuals_adapter_passes(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "adapters.md").read_text()
-    assert "10 passed" in run_suite(page.split("```python\n")[1].split("```")[0], tmp_path)
+    assert "14 passed" in run_suite(page.split("```python\n")[-1].split("```")[0], tmp_path)

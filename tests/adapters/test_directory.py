@@ -11,10 +11,10 @@ import anyio
 import pytest
 
 from duecache.stream.model import UsageError
-from duecache.stream.pipeline.adapter import AdapterError, Load, Stored
+from duecache.stream.pipeline.adapter import AdapterError, Load, NoSpaceError, Stored
 
 from support.backends import listed, opened
-from support.origin import Origin, Reply
+from support.origin import Origin, Reply, versioned
 from support.servers import wait_until
 
 pytestmark = pytest.mark.asyncio
@@ -92,6 +92,38 @@ async def test_format_1_opens(cache, root):
     async with cache() as adapter:
         stored = Stored("a", size=3, path=str(root / NAME_OF_A), headers={"etag": "x"}, loaded_at=7.5)
         assert await listed(adapter) == {"a": stored}
+    async with opened(f"dir://{root}", "http://other.invalid") as adapter:
+        assert (await listed(adapter))["a"].suspect
+
+
+async def test_copies_from_another_origin_are_suspect_until_it_confirms_them(
+    cache, root, web, records, caplog
+):
+    web.objects["a"] = versioned(b"same", f'"{NAME_OF_A}"')
+    async with cache() as adapter:
+        await asyncio.gather(adapter.load(Load("a")), adapter.load(Load("b")))
+    async with opened(f"dir://{root}", web.url.replace("//", "//me:new-password@")) as adapter:
+        assert not any(stored.suspect for stored in (await listed(adapter)).values())
+    with Origin(web.objects) as other:
+        async with opened(f"dir://{root}", other.url) as adapter:
+            copy = (await listed(adapter))["a"]
+            assert copy.suspect and (await adapter.revalidate(Load("a", copy=copy))).unchanged
+            assert {key: stored.suspect for key, stored in (await listed(adapter)).items()} == {
+                "a": False,
+                "b": True,
+            }
+    assert caplog.text.count("from another origin") == 1
+
+
+async def test_headers_that_outgrow_an_attribute_leave_one_copy(cache, root, web):
+    async with cache() as adapter:
+        web.objects["a"] = versioned(b"x", '"1"')
+        copy = await adapter.load(Load("a"))
+        for etag, link in [('"1"', random.Random(1).randbytes(30_000).hex()), ('"2"', "short")]:
+            web.objects["a"] = versioned(b"x", etag, Link=link)
+            copy = await adapter.revalidate(Load("a", copy=copy))
+            assert (await listed(adapter))["a"].headers["link"] == link
+    assert contents(root) == {MARKER: b"", NAME_OF_A: b"x"}
 
 
 async def test_unusable_directories_are_refused(cache, root, web):
@@ -204,12 +236,13 @@ async def test_a_full_disk_is_an_error_that_passes(cache, root, monkeypatch):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     async with cache() as adapter:
-        with monkeypatch.context() as patch, pytest.raises(AdapterError, match="No space left") as failure:
+        with monkeypatch.context() as patch, pytest.raises(NoSpaceError, match="No space left") as failure:
             patch.setattr(os, "write", full)
             await adapter.load(Load("a"))
         assert failure.value.retry
         assert os.listdir(root) == [MARKER]
         assert (await adapter.load(Load("a"))).size == 14
+        assert await adapter.free_space() == pytest.approx(shutil.disk_usage(root).free, rel=0.1)
 
 
 async def test_a_stalled_disk_does_not_stall_the_loop(cache, monkeypatch):

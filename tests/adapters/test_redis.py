@@ -6,7 +6,7 @@ import re
 import pytest
 
 from duecache.stream.model import UsageError
-from duecache.stream.pipeline.adapter import AdapterError, FencedError, Load, Stored
+from duecache.stream.pipeline.adapter import AdapterError, FencedError, Load, NoSpaceError, Stored
 
 from support.backends import listed, opened, redis_server, self_signed
 from support.origin import Origin, Reply
@@ -42,6 +42,13 @@ async def test_format_1_opens_and_a_later_one_does_not(redis, web):
     redis.hset("duecache:owner:default:", mapping={"format": 1, "term": f"{0:020}.{1:020}"})
     async with opened(redis.url, web.url) as adapter:
         assert await listed(adapter) == {"a": Stored("a", size=3, loaded_at=7.5)}
+    async with opened(redis.url, f"{web.url}/other") as adapter:
+        await adapter.load(Load("b"))
+        assert {key: stored.suspect for key, stored in (await listed(adapter)).items()} == {
+            "a": True,
+            "b": False,
+        }
+        await adapter.evict("b")
         await adapter.evict("a")
     assert redis.keys() == [b"duecache:owner:default:"]
     redis.hset("duecache:owner:default:", "format", 2)
@@ -141,7 +148,7 @@ async def test_a_full_redis_refuses_loads_but_opens_and_evicts(redis, web, caplo
     redis.config_set("maxmemory-policy", "volatile-lru", "maxmemory", 1)
     async with opened(redis.url, web.url) as adapter:
         assert "noeviction" in caplog.text
-        with pytest.raises(AdapterError, match="maxmemory"):
+        with pytest.raises(NoSpaceError, match="maxmemory"):
             await adapter.load(Load("b"))
         assert list(await listed(adapter)) == ["a"]
         await adapter.evict("a")

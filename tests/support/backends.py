@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
 from duecache.adapters import open_adapter
+from duecache.stream.pipeline.adapter import Load
 
 from .servers import free_port, need, running
 
@@ -92,3 +93,12 @@ def varnish_server(origin_port, vcl=None, port=None):
         command += ["-p", "thread_pools=1", "-p", "thread_pool_min=60", "-p", "vsl_space=1m"]
         with running(command, varnish.port, stdout=subprocess.DEVNULL):
             yield varnish
+
+
+async def fetched(origin, key, **options):
+    """The bytes and headers that an origin gives for one load. It is closed afterwards."""
+    try:
+        async with origin.fetch(Load(key, **options)) as body:
+            return b"".join([chunk async for chunk in body.chunks]), body.headers
+    finally:
+        await origin.close()

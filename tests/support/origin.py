@@ -142,3 +142,20 @@ class _Handler(BaseHTTPRequestHandler):
 
     def log_message(self, *_):
         pass
+
+
+def versioned(body, etag, **headers):
+    """An object that heeds If-None-Match and `Range: bytes=N-`, though not If-Range."""
+
+    def reply(seen):
+        known = {"ETag": etag} | {name.replace("_", "-"): value for name, value in headers.items()}
+        if seen.headers.get("if-none-match") == etag:
+            return Reply(status=304, headers=known)
+        if "range" not in seen.headers:
+            return Reply(body, headers=known)
+        start = int(seen.headers["range"].removeprefix("bytes=").removesuffix("-"))
+        return Reply(
+            body[start:], 206, known | {"Content-Range": f"bytes {start}-{len(body) - 1}/{len(body)}"}
+        )
+
+    return reply

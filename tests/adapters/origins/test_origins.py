@@ -10,7 +10,7 @@ import pytest
 from duecache.adapters import open_origin
 from duecache.stream.pipeline.adapter import AdapterError, Load, UncacheableError
 
-from support.backends import self_signed
+from support.backends import fetched, self_signed
 from support.origin import Origin, Reply
 
 pytestmark = pytest.mark.asyncio
@@ -23,12 +23,7 @@ def web():
 
 
 async def fetch(url, key, **options):
-    origin = open_origin(url)
-    try:
-        async with origin.fetch(Load(key, **options)) as body:
-            return b"".join([chunk async for chunk in body.chunks]), body.headers
-    finally:
-        await origin.close()
+    return await fetched(open_origin(url), key, **options)
 
 
 async def failure(url, key, **options):

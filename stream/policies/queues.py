@@ -8,8 +8,9 @@ from __future__ import annotations
 from math import inf
 
 from ..model import Request
+from .kinds import Kinds
 from .readers import Reader, Series
-from .reuse import OLDEST, YOUNGEST, Kind
+from .reuse import OLDEST, YOUNGEST, Kind, bucket
 
 _FOR_EVER = 1 << 62
 
@@ -102,8 +103,7 @@ class Queue:
             self.rank = self.value
             return self.value
         density, ends = self.kind.density, self.ends
-        old, young = tick - ends.younger.tick, tick - ends.older.tick
-        old, young = (old * old).bit_length(), (young * young).bit_length()
+        old, young = bucket(tick - ends.younger.tick), bucket(tick - ends.older.tick)
         self.young_end = density[young] < density[old]
         number = young if self.young_end else old
         self.earliest = tick - OLDEST[number]
@@ -140,12 +140,13 @@ class Shelf:
 
     __slots__ = ("kinds", "queues", "value")
 
-    def __init__(self, value: float, kinds: list[Kind]) -> None:
+    def __init__(self, value: float, kinds: Kinds) -> None:
         self.value, self.kinds = value, kinds
-        self.queues: list[Queue | None] = [None] * len(kinds)
+        self.queues: list[Queue | None] = [None] * len(kinds.all)
 
-    def open(self, number: int) -> Queue:
-        self.kinds[number].start(self.kinds[:number])
-        queue = self.queues[number] = Queue(self.value, self.kinds[number])
-        queue.shelf = self
+    def queue(self, number: int) -> Queue:
+        queue = self.queues[number]
+        if queue is None:
+            queue = self.queues[number] = Queue(self.value, self.kinds.start(number))
+            queue.shelf = self
         return queue

@@ -18,18 +18,12 @@ from itertools import count
 from math import exp, inf, log2
 
 from ..model import Capacity, Request
+from .kinds import Kinds
 from .protocol import EVICT, Move
 from .queues import Entry, Queue, Shelf
 from .readers import Readers
-from .reuse import BUCKETS, Kind, bucket, refit
+from .reuse import bucket
 
-# A key's score is 0 at its first request. A repeat adds 4, or only 1 if it follows at once, since a burst
-# says little about the long run. The score sets the kind, three kinds to two octaves.
-_TOP_SCORE = 255
-_KIND_OF = [0, *(1 + int(1.5 * log2(1 + score / 4)) for score in range(1, _TOP_SCORE + 1))]
-_SCORED = _KIND_OF[-1] + 1
-# A key that a reader has just passed takes its kind from the forecast wait instead, two to an octave.
-_FORECASTS = 64
 _CENSUS = 1024  # About so many of the keys in sight are counted at a refit, and stand for the rest.
 _RECENT_SHELVES = 256
 _LEAST_HISTORY = 4096
@@ -75,9 +69,7 @@ class Ranking:
         self._loads = 0
         self._in_bytes = capacity.in_bytes
         self._free = capacity.limit
-        self._kinds = [Kind() for _ in range(_SCORED)] + [
-            Kind(2 ** (n / 2 + 0.25)) for n in range(_FORECASTS)
-        ]
+        self._kinds = Kinds()
         self._shelves: dict[int, Shelf] = {}
         self._recent_shelves: dict[float, Shelf] = {}  # by the exact weight / size
         self._claimed: dict[int, Queue] = {}
@@ -89,7 +81,6 @@ class Ranking:
         self._samples: list[tuple[Entry, int, int]] = []  # key, tick, and the requests it stands for
         self._tick = self._next_sample = self._next_chores = self._last_refit = 0
         self._next_refit = 32
-        self._burst = 0  # A repeat within this many ticks follows "at once".
 
     def touch(self, request: Request) -> Entry:
         """Learn from a request, and put its key at the young end of the right queue."""
@@ -107,14 +98,10 @@ class Ranking:
             size = entry.size = request.size if self._in_bytes else 1
             shelf = self._recent_shelves.get(weight / size) or self._shelf(weight / size)
         else:
-            age = tick - entry.tick
-            home = entry.home
-            home.kind.reused[(age * age).bit_length()] += 1.0
-            score = entry.score + (4 if age > self._burst else 1)
-            if score > _TOP_SCORE:
-                score = _TOP_SCORE
-            entry.score = score
-            number = _KIND_OF[score]
+            gap, home = tick - entry.tick, entry.home
+            home.kind.reused[bucket(gap)] += 1.0
+            entry.score = self._kinds.score(entry.score, gap)
+            number = self._kinds.of_repeat(entry.score, gap)
             entry.unlink()
             entry.release()
             shelf = home.shelf
@@ -125,7 +112,7 @@ class Ranking:
         if request.series is not None and request.index is not None:
             number = self._place(entry, request.series, request.index) or number
         entry.tick = tick
-        queue = entry.home = shelf.queues[number] or shelf.open(number)
+        queue = entry.home = shelf.queue(number)
         entry.link(queue.ends.older)
         if queue.newcomer < queue.rank:
             self._offer(queue)
@@ -191,8 +178,7 @@ class Ranking:
         if shelf is not entry.home.shelf:
             entry.release()
             entry.unlink()
-            number = self._kinds.index(entry.home.kind)
-            entry.home = shelf.queues[number] or shelf.open(number)
+            entry.home = shelf.queue(entry.home.kind.number)
             self._enqueue(entry, entry.home)
             self._offer(entry.home)
         while self._free < 0:
@@ -266,7 +252,7 @@ class Ranking:
             kind.lost[number] += 1.0
         entry.series, entry.index = reader.series, index
         wait = self._readers.forecast(reader, self._tick)
-        return None if wait is None else _SCORED + min(_FORECASTS - 1, int(2 * log2(1 + wait)))
+        return None if wait is None else self._kinds.of_forecast(wait)
 
     def _spare(self, entry: Entry, source: Queue) -> bool:
         """Move a key to another queue if it is worth more than the one in which its turn has come."""
@@ -345,18 +331,15 @@ class Ranking:
                 del entries[entry.key]
                 if entry.queued:
                     entry.unlink()
-                entry.home.kind.lost[(age * age).bit_length()] += 1.0
+                entry.home.kind.lost[bucket(age)] += 1.0
                 entry.tick = 0  # It leaves the census.
 
     def _refit(self) -> None:
         tick, held = self._tick, max(self.held, 1)
-        census = {kind: [0.0] * BUCKETS for kind in self._kinds if kind.density}
         self._samples = [sample for sample in self._samples if sample[0].tick == sample[1]]
         for entry, then, stands_for in self._samples:
-            age = tick - then
-            census[entry.home.kind][(age * age).bit_length()] += stands_for
-        refit(census, held, tick, self._slack, keep=exp((self._last_refit - tick) / max(6 * held, 8192)))
-        self._burst = held // 4
+            entry.home.kind.in_sight[bucket(tick - then)] += stands_for
+        self._kinds.refit(held, tick, self._slack, keep=exp((self._last_refit - tick) / max(6 * held, 8192)))
         self.displaced.rank = 0.0
         self._last_refit = tick
-        self._next_refit = tick + min(tick // 2, max(1024, held // 2))
+        self._next_refit = tick + min(tick // 8, max(2048, held // 2))

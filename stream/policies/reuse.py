@@ -1,19 +1,20 @@
 """What a key's room is worth, learned from how keys like it have come back.
 
 Time is counted in requests ("ticks"), so nothing depends on the clock's scale. Keys are sorted into a few
-*kinds*. For each kind we count at which ages keys were asked for again, and at which ages we lost sight of
-them. That gives the chance of a request at each age (Kaplan and Meier's estimate), and from it the
+*kinds* (kinds.py). For each kind we count at which ages keys were asked for again, and at which we lost sight
+of them. That gives the chance of a request at each age (Kaplan and Meier's estimate), and from it the
 *density*: the hits per tick that keeping the key will earn, if it is then let go at the best age. This is
 the Gittins index, and evicting the lowest weight x density / size is the best rule for keys that come back
 independently. It comes out as LRU where recency matters, as LFU where popularity is steady, and as MRU on
 a loop, without being told which is which.
 """
 
+from __future__ import annotations
+
 from math import inf, isqrt, sqrt
-from operator import add
 
 BUCKETS = 100
-"""Ages are counted in buckets, two to an octave. `bucket` is written out in place on the hot paths."""
+"""Ages are counted in buckets, two to an octave."""
 
 _ENDS = [2 ** (number / 2) for number in range(BUCKETS)]
 OLDEST = [isqrt(2**number - 1) for number in range(BUCKETS)]  # the greatest age in each bucket
@@ -27,129 +28,166 @@ def bucket(age: int) -> int:
     return (age * age).bit_length()
 
 
+class Span:
+    """The buckets that a refit tells apart. The first stands for all younger ages too, the last for older."""
+
+    __slots__ = ("count", "first", "widths")
+
+    def __init__(self, held: int, ticks: int) -> None:
+        self.first = first = bucket(held // 12 + 1)
+        self.count = min(_SPAN, bucket(ticks + held) + 3 - first)
+        self.widths = [_ENDS[first + n] * (1 - sqrt(0.5) if n else 1) for n in range(self.count)]
+
+    def first_guess(self, held: int) -> list[float]:
+        """The chance of a reuse in each bucket, before any has been seen."""
+        return [0.15 * self.widths[n] / (_ENDS[self.first + n] + held) for n in range(self.count)]
+
+
+class LifeTable:
+    """For each bucket of a span: how many keys came back in it, and how many could have."""
+
+    __slots__ = ("exposures", "reuses")
+
+    def __init__(self, span: Span) -> None:
+        self.reuses, self.exposures = [0.0] * span.count, [0.0] * span.count
+
+    def add(self, other: LifeTable) -> None:
+        for n in range(len(self.reuses)):
+            self.reuses[n] += other.reuses[n]
+            self.exposures[n] += other.exposures[n]
+
+    def chances(self, priors: list[float], trust: float) -> list[float]:
+        """The chance of a reuse in each bucket, if the priors count for as much as `trust` keys."""
+        reuses, exposures = self.reuses, self.exposures
+        return [(reuses[n] + trust * priors[n]) / (exposures[n] + trust) for n in range(len(reuses))]
+
+    def smoothed(self, n: int, prior: float, trust: float) -> float:
+        """The chance in one bucket, helped by its neighbours. The prior counts for `trust` reuses."""
+        prior = min(0.9, prior)
+        count, exposure = self.reuses[n], self.exposures[n]
+        if 0 < n < len(self.reuses) - 1:
+            count += (self.reuses[n - 1] + self.reuses[n + 1]) / 2
+            exposure += (self.exposures[n - 1] + self.exposures[n + 1]) / 2
+        imagined = 2 + trust / max(prior, 1e-3)
+        return max(1e-12, (count + imagined * prior) / (exposure + imagined))
+
+
 class Kind:
     """Keys that are expected to behave alike. Every list is by bucket, and empty until `start`.
 
     `wait` is a forecast, in ticks, for kinds that are defined by one. The counts then only correct it.
     """
 
-    __slots__ = ("chances", "density", "lost", "reused", "stays", "valley", "wait")
+    __slots__ = (
+        "chances", "density", "in_sight", "lost", "number", "returning", "reused", "started", "stays",
+        "valley", "wait",
+    )  # fmt: skip
 
-    def __init__(self, wait: float | None = None) -> None:
-        self.wait = wait
+    def __init__(self, number: int, wait: float = 1.0) -> None:
+        self.number, self.wait = number, wait
+        self.started = False
         self.reused: list[float] = []
         self.lost: list[float] = []
+        self.in_sight: list[float] = []  # keys that have not come back yet, counted just before a refit
         self.density: list[float] = []
         self.chances: list[float] = []  # of a hit in the bucket, for a key that reaches it
         self.stays: list[float] = []  # the ticks that such a key can expect to spend in it
         self.valley = inf  # the age after which the density rises again, if it does
+        self.returning = 1.0  # the share that came back, of the keys whose fate is known
 
-    def start(self, below: list["Kind"]) -> None:
-        """Until its first refit, a kind with no forecast is like the nearest started one below it."""
-        if self.density:
-            return
-        self.reused, self.lost = [0.0] * BUCKETS, [0.0] * BUCKETS
-        self.density = [1 / (end + (self.wait or 1)) for end in _ENDS]
-        if self.wait is None and (like := next((kind for kind in reversed(below) if kind.density), None)):
-            self.density, self.valley = like.density, like.valley
-            self.chances, self.stays = like.chances, like.stays
+    def start(self, like: Kind | None) -> None:
+        self.started = True
+        self.reused, self.lost, self.in_sight = [0.0] * BUCKETS, [0.0] * BUCKETS, [0.0] * BUCKETS
+        if like is None:
+            self.density = [1 / (end + self.wait) for end in _ENDS]
+            self.chances, self.stays = [0.0] * BUCKETS, [0.0] * BUCKETS
+        else:
+            self.density, self.chances, self.stays = like.density[:], like.chances[:], like.stays[:]
+            self.valley = like.valley
 
     def age_at(self, density: float) -> float:
         """The age at which the density first falls below this."""
-        for number, own in enumerate(self.density):
-            if own < density:
+        for number in range(BUCKETS):
+            if self.density[number] < density:
                 return YOUNGEST[number]
         return inf
 
     def surplus(self, age: int, weight: float, rent: float) -> float:
         """What keeping a key will save, less `rent` for each tick of its stay."""
-        total, reach, start = 0.0, 1.0, bucket(age)
-        for number in range(start, len(self.chances)):
+        best, total, reach = 0.0, 0.0, 1.0
+        for number in range(bucket(age), BUCKETS):
             if weight * self.density[number] <= rent:
                 break
             total += reach * (weight * self.chances[number] - rent * self.stays[number])
+            best = max(best, total)
             reach *= 1 - self.chances[number]
-        return max(total, 0.0)
+        return best
 
-    def _learn(self, first: int, chances: list[float], slack: float) -> None:
-        """Take the chance of a reuse in each bucket from `first`, which stands for all younger ages too."""
-        last = first + len(chances)
-        widths = _widths(first, last)
-        stays = [width * (1 - chance / 2) for width, chance in zip(widths, chances, strict=True)]
-        density = _best_rates(chances, stays)
-        self.valley = inf
-        if self.wait is None:
-            peak, rise = 0.0, 1.1
-            for number in reversed(range(len(density))):
-                if peak > rise * density[number]:
-                    rise, self.valley = peak / density[number], _ENDS[first + number]
-                peak = max(peak, density[number])
+    def life_table(self, span: Span) -> LifeTable:
+        table, unseen = LifeTable(span), [0.0] * span.count
+        for number in range(BUCKETS):
+            n = max(0, min(number - span.first, span.count - 1))
+            table.reuses[n] += self.reused[number]
+            unseen[n] += self.lost[number] + self.in_sight[number]
+        older = 0.0
+        for n in range(span.count - 1, -1, -1):
+            table.exposures[n] = older + table.reuses[n] + unseen[n] / 2
+            older += table.reuses[n] + unseen[n]
+        return table
+
+    def learn(self, span: Span, table: LifeTable, usual: list[float], slack: float) -> None:
+        """Where there is little evidence, the chance is taken to change with age as the `usual` one does."""
+        chances, ratio = [0.0] * span.count, 1.0
+        for n in range(span.count):
+            chances[n] = table.smoothed(n, ratio * usual[n], _TRUST)
+            ratio = chances[n] / usual[n]
+        rates = self._take(span, chances)
+        self.valley, peak, rise = inf, 0.0, 1.1
+        for n in range(span.count - 1, -1, -1):
+            if peak > rise * rates[n]:
+                rise, self.valley = peak / rates[n], _ENDS[span.first + n]
+            peak = max(peak, rates[n])
             # If let go, a key would be back only `slack` ticks after a request, and take no room meanwhile.
-            density = [rate / (1 + rate * slack) for rate in density]
-        else:
-            # Waiting brings a reader no nearer: if one were on its way, the key would be claimed.
-            for number in range(1, len(density)):
-                density[number] = min(density[number], density[number - 1])
-        scale = density[-1] * _ENDS[last - 1]
-        self.density = [density[0]] * first + density + [scale / end for end in _ENDS[last:]]
-        self.chances = [0.0] * first + chances
-        self.stays = [0.0] * first + stays
+            rates[n] /= 1 + rates[n] * slack
+        self._spread(span, rates)
 
+    def learn_forecast(self, span: Span, table: LifeTable) -> None:
+        chances = [0.0] * span.count
+        for n in range(span.count):
+            width = span.widths[n]
+            chances[n] = table.smoothed(n, width / (self.wait + width / 2), _FORECAST_TRUST)
+        rates = self._take(span, chances)
+        # Waiting brings a reader no nearer: if one were on its way, the key would be claimed.
+        for n in range(1, span.count):
+            rates[n] = min(rates[n], rates[n - 1])
+        self._spread(span, rates)
 
-def refit(census: dict[Kind, list[float]], held: int, ticks: int, slack: float, keep: float) -> None:
-    """Work out every kind's densities afresh, and then scale its counts by `keep`.
+    def fade(self, keep: float) -> None:
+        """Scale the counts down, and clear the census."""
+        self.returning = (sum(self.reused) + 1) / (sum(self.reused) + sum(self.lost) + 1)
+        for number in range(BUCKETS):
+            self.reused[number] *= keep
+            self.lost[number] *= keep
+            self.in_sight[number] = 0.0
 
-    `census` counts, by bucket, the keys that have not come back yet and are still in sight.
-    """
-    first = bucket(held // 12 + 1)
-    last = min(first + _SPAN, bucket(ticks + held) + 3)
-    widths = _widths(first, last)
-    tables = {}
-    for kind, still_open in census.items():
-        tables[kind] = _life_table(kind, still_open, first, last)
-        kept = keep if kind.wait is None else keep**0.2  # The error of a forecast changes slowly.
-        kind.reused = [count * kept for count in kind.reused]
-        kind.lost = [count * kept for count in kind.lost]
+    def lift(self, lower: Kind) -> None:
+        """Raise the density to that of another kind, as far as these keys come back as surely as those."""
+        share = min(1.0, self.returning / lower.returning)
+        for number in range(BUCKETS):
+            self.density[number] = max(self.density[number], share * lower.density[number])
 
-    # A kind with little evidence at some age is taken to change there as all kinds together do.
-    pooled = [0.15 * width / (end + held) for width, end in zip(widths, _ENDS[first:], strict=False)]
-    if plain := [table for kind, table in tables.items() if kind.wait is None]:
-        reused, exposed = (map(sum, zip(*column, strict=True)) for column in zip(*plain, strict=True))
-        pooled = [(r + 2 * p) / (e + 2) for r, e, p in zip(reused, exposed, pooled, strict=True)]
+    def _take(self, span: Span, chances: list[float]) -> list[float]:
+        """Keep the chance of a reuse in each bucket of the span, and return the rates that follow."""
+        stays = [span.widths[n] * (1 - chances[n] / 2) for n in range(span.count)]
+        before, after = [0.0] * span.first, [0.0] * (BUCKETS - span.first - span.count)
+        self.chances, self.stays = before + chances + after, before + stays + after
+        return _best_rates(chances, stays)
 
-    for kind, (reuses, exposures) in tables.items():
-        chances, ratio = [], 1.0
-        for number, width in enumerate(widths):
-            prior = min(0.9, ratio * pooled[number] if kind.wait is None else width / (kind.wait + width / 2))
-            count, exposure = reuses[number], exposures[number]
-            if 0 < number < len(widths) - 1:
-                count += (reuses[number - 1] + reuses[number + 1]) / 2
-                exposure += (exposures[number - 1] + exposures[number + 1]) / 2
-            imagined = 2 + (_TRUST if kind.wait is None else _FORECAST_TRUST) / max(prior, 1e-3)
-            chance = max(1e-12, (count + imagined * prior) / (exposure + imagined))
-            chances.append(chance)
-            ratio = chance / pooled[number]
-        kind._learn(first, chances, slack)
-
-
-def _widths(first: int, last: int) -> list[float]:
-    return [_ENDS[first], *(end * (1 - sqrt(0.5)) for end in _ENDS[first + 1 : last])]
-
-
-def _life_table(
-    kind: Kind, still_open: list[float], first: int, last: int
-) -> tuple[list[float], list[float]]:
-    """For each bucket: how many keys came back in it, and how many could have."""
-
-    def merged(counts: list[float]) -> list[float]:
-        return [sum(counts[: first + 1]), *counts[first + 1 : last - 1], sum(counts[last - 1 :])]
-
-    reuses, unseen = merged(kind.reused), list(map(add, merged(kind.lost), merged(still_open)))
-    exposures, older = [], 0.0
-    for reused, left in zip(reversed(reuses), reversed(unseen), strict=True):
-        exposures.append(older + reused + left / 2)
-        older += reused + left
-    return reuses, exposures[::-1]
+    def _spread(self, span: Span, rates: list[float]) -> None:
+        """Set the density. Past the span it falls in proportion to the age."""
+        end = span.first + span.count
+        scale = rates[-1] * _ENDS[end - 1]
+        self.density = [rates[0]] * span.first + rates + [scale / age for age in _ENDS[end:]]
 
 
 def _best_rates(chances: list[float], stays: list[float]) -> list[float]:

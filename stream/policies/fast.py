@@ -160,6 +160,9 @@ class Fast:
     def _pays(self, entry: Entry, request: Request, paid: float) -> bool:
         """Whether a load gains more than is lost with all the keys that it would push out.
 
+        What is expected of a key never seen before rests on other keys alone. So against those that are
+        held it counts half: if it does come back, that was one miss.
+
         Keys that wait can share one such loss (`_batch`). So what declining them has cost adds up, and
         once it has reached the loss, the room is made.
         """
@@ -167,6 +170,8 @@ class Fast:
         gain = saving + max(paid, self._ranking.surplus(entry))
         if gain < 0:
             return False
+        if not entry.score:
+            gain = (gain + max(0.0, saving)) / 2
         shared = saving > 0 and request.deadline > request.time
         enough = gain + self._forgone if shared else gain
         harm = self._ranking.harm(entry, enough)

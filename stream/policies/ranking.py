@@ -24,7 +24,7 @@ from .queues import Entry, Queue, Shelf
 from .readers import Readers
 from .reuse import bucket
 
-_CENSUS = 1024  # About so many of the keys in sight are counted at a refit, and stand for the rest.
+_CENSUS = 4096  # About so many of the keys in sight are counted at a refit, and stand for the rest.
 _RECENT_SHELVES = 256
 _LEAST_HISTORY = 4096
 _MOST_READERS = 1 << 16
@@ -308,6 +308,8 @@ class Ranking:
         self.price += (self.displaced.rank - self.price) / 8
         if tick >= self._next_refit:
             self._refit()
+        elif len(self._samples) > 2 * len(self.entries):
+            self._trim_samples()
         # Keys have aged, so every rank is out of date.
         queues = dict.fromkeys(queue for _, _, queue in self._heap)
         queues.update({elders: None for queue in queues if (elders := queue.retire(tick))})
@@ -334,9 +336,13 @@ class Ranking:
                 entry.home.kind.lost[bucket(age)] += 1.0
                 entry.tick = 0  # It leaves the census.
 
+    def _trim_samples(self) -> None:
+        """Keep only the requests that are still the latest for their keys."""
+        self._samples = [sample for sample in self._samples if sample[0].tick == sample[1]]
+
     def _refit(self) -> None:
         tick, held = self._tick, max(self.held, 1)
-        self._samples = [sample for sample in self._samples if sample[0].tick == sample[1]]
+        self._trim_samples()
         for entry, then, stands_for in self._samples:
             entry.home.kind.in_sight[bucket(tick - then)] += stands_for
         self._kinds.refit(held, tick, self._slack, keep=exp((self._last_refit - tick) / max(6 * held, 8192)))

@@ -1,9 +1,11 @@
 """Who is reading which series, where they are, and how fast they go.
 
-Requests do not say who sent them. A request for index i + 1 is taken to come from a reader last seen at
-i, if there is one, and otherwise from a new reader. Each series' pace, how often it is started, and how
-likely readers are to go on are all learned from that. Time is in ticks, one to a request.
+Requests do not say who sent them. A request is taken to come from a reader last seen one step before its
+index, if there is one, and otherwise from a new reader. Each series' step and pace, how often it is started,
+and how likely readers are to go on are all learned from that. Time is in ticks, one to a request.
 """
+
+from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
 from collections import OrderedDict
@@ -12,6 +14,7 @@ from math import exp, inf
 
 _SETTLED = 2  # The chance of going on is learned apart for a reader's first, second and later steps.
 _NEAREST = 3  # Readers behind a key that are looked at.
+_UNEVEN = 2.25  # A step may be this many times the mean: whole seconds can go up by 1 and 2 in turn.
 _MEMORY = 8  # A start counts for this many times `limit` ticks.
 _JUMP = 0.25  # What a start away from the usual place counts for: it is mostly an old reader seeking.
 _DISCOUNT = 0.75  # Most series are rare, so one seen n times is rarer than n suggests (absolute discounting).
@@ -35,14 +38,65 @@ class Pace:
         self.patience = 2.5 * self.square / self.mean + 4
 
 
-class Series:
-    __slots__ = ("counted", "name", "origin", "pace", "positions", "readers", "starts", "votes")
+class Stride:
+    """By how much a series' index goes up at a step: by 1, or by a segment's duration, which may vary.
 
-    def __init__(self, name: str, pace: Pace) -> None:
-        self.name = name
+    A reader leaves no index out, so the distance back to the nearest reader is one step, unless it has
+    jumped. Jumps differ from one another. So a distance that is far from the mean replaces it only when
+    it comes twice in a row.
+    """
+
+    __slots__ = ("mean", "rival")
+
+    def __init__(self, mean: float) -> None:
+        self.mean = mean
+        self.rival = 0.0  # the last distance, if it was far from the mean
+
+    def is_step(self, distance: float) -> bool:
+        """Learn from the distance back to the nearest reader, and say whether that reader has come here."""
+        if self.mean / _UNEVEN < distance < self.mean * _UNEVEN:
+            self.mean, self.rival = self.mean + (distance - self.mean) / 8, 0.0
+        elif abs(distance - self.rival) < self.rival / 4:
+            self.mean, self.rival = (distance + self.rival) / 2, 0.0
+        else:
+            self.rival = distance
+        return distance < self.mean * _UNEVEN
+
+    def steps(self, distance: float) -> int:
+        return round(distance / self.mean)
+
+
+class Track:
+    """Readers in order of their index, and among equals the longest silent first."""
+
+    __slots__ = ("indexes", "readers")
+
+    def __init__(self) -> None:
+        self.indexes: list[int] = []
+        self.readers: list[Reader] = []
+
+    def add(self, reader: Reader) -> None:
+        at = bisect_right(self.indexes, reader.index)
+        self.indexes.insert(at, reader.index)
+        self.readers.insert(at, reader)
+
+    def remove(self, reader: Reader) -> None:
+        at = self.readers.index(reader, bisect_left(self.indexes, reader.index))
+        del self.indexes[at], self.readers[at]
+
+    def behind(self, index: int) -> Reader | None:
+        """The first of the readers that are nearest before `index`."""
+        at = bisect_left(self.indexes, index)
+        return self.readers[bisect_left(self.indexes, self.indexes[at - 1])] if at else None
+
+
+class Series:
+    __slots__ = ("active", "counted", "lapsed", "origin", "pace", "starts", "stride", "votes")
+
+    def __init__(self, pace: Pace, stride: float) -> None:
         self.pace = Pace(pace.mean, pace.square)
-        self.positions: list[int] = []  # sorted, and among equals the longest silent first
-        self.readers: list[Reader] = []  # in the same order
+        self.stride = Stride(stride)
+        self.active, self.lapsed = Track(), Track()
         self.starts = 0.0  # a fading count of the readers that took a step, as of the tick `counted`
         self.counted = 0
         self.origin = self.votes = 0  # where most of them started, by a running majority vote
@@ -66,8 +120,9 @@ class Readers:
         """The tick from which `lapse` has something to do."""
         self._series: OrderedDict[str, Series] = OrderedDict()
         self._lapses: list[tuple[float, int, Reader]] = []  # a heap, with one item for each reader
-        self._lapsed: OrderedDict[tuple[str, int], Reader] = OrderedDict()
+        self._lapsed: OrderedDict[Reader, None] = OrderedDict()  # in the order in which they lapsed
         self._pace = Pace(1, 1)  # over all series, and the first guess for a new one
+        self._stride = 1.0  # of the series last read in order, and the first guess likewise
         self._reached = [0.0] * (_SETTLED + 1)
         self._went_on = [0.0] * (_SETTLED + 1)
 
@@ -75,29 +130,27 @@ class Readers:
         """Move a reader on to `index`, or start one there."""
         series = self._series.get(name)
         if series is None:
-            series = self._series[name] = Series(name, self._pace)
+            series = self._series[name] = Series(self._pace, self._stride)
             while len(self._series) > self.limit:
                 self._series.popitem(False)
         else:
             self._series.move_to_end(name)
-        positions, readers = series.positions, series.readers
-        at = bisect_left(positions, index - 1)
-        if at < len(positions) and positions[at] == index - 1:
-            del positions[at]
-            reader = readers.pop(at)
-            self._step(reader, tick)
+        reader, slow = series.active.behind(index), series.lapsed.behind(index)
+        # One that was given up on may only have been slow. That is how a slower pace is learned.
+        if slow is not None and (reader is None or slow.index > reader.index):
+            reader = slow
+        if reader is None or not series.stride.is_step(index - reader.index):
+            reader = Reader(series, index, tick)
+            self._watch(reader)
+        elif reader is slow:
+            series.lapsed.remove(reader)
+            del self._lapsed[reader]
+            self._step(reader, index, tick)
+            self._watch(reader)
         else:
-            # One that was given up on may only have been slow. That is how a slower pace is learned.
-            if slow := self._lapsed.pop((name, index - 1), None):
-                reader, slow.series = slow, series
-                self._step(reader, tick)
-            else:
-                reader = Reader(series, index, tick)
-            heappush(self._lapses, (tick + series.pace.patience, reader.born, reader))
-            self.next_lapse = tick if len(self._lapses) > self.limit else self._lapses[0][0]
-        at = bisect_right(positions, index)
-        positions.insert(at, index)
-        readers.insert(at, reader)
+            series.active.remove(reader)
+            self._step(reader, index, tick)
+        series.active.add(reader)
 
         stage = reader.steps if reader.steps < _SETTLED else _SETTLED
         self._reached[stage] += 1
@@ -116,12 +169,9 @@ class Readers:
             if due > tick and due > planned:
                 heappush(lapses, (due, reader.born, reader))
                 continue
-            at = series.readers.index(reader, bisect_left(series.positions, reader.index))
-            del series.positions[at], series.readers[at]
+            series.active.remove(reader)
             abandoned += reader.claims
-            self._lapsed[series.name, reader.index] = reader
-            while len(self._lapsed) > self.limit:
-                self._lapsed.popitem(False)
+            self._set_aside(reader)
         self.next_lapse = lapses[0][0] if lapses else inf
         return abandoned
 
@@ -131,13 +181,14 @@ class Readers:
         Readers within `slack` ticks of the nearest would share its load. Keeping the key instead means
         keeping it for the last of them.
         """
-        at = bisect_left(series.positions, index)
+        indexes, readers, stride = series.active.indexes, series.active.readers, series.stride
+        at = bisect_left(indexes, index)
         if not at:
             return None
         onward = self._chance(_SETTLED)
         best_chance, best_steps, steps, missed = 0.0, 1.0, 0.0, 1.0
-        for reader in reversed(series.readers[max(0, at - _NEAREST) : at]):
-            distance = index - reader.index
+        for reader in reversed(readers[max(0, at - _NEAREST) : at]):
+            distance = max(1, stride.steps(index - reader.index))
             settles = 1.0
             for stage in range(reader.steps, min(_SETTLED, reader.steps + distance)):
                 settles *= self._chance(stage) / onward
@@ -149,9 +200,9 @@ class Readers:
             missed *= 1 - min(1.0, settles * through)
             if (1 - missed) * best_steps >= best_chance * steps:
                 best_chance, best_steps = 1 - missed, steps
-        nearest, pace = series.positions[at - 1], series.pace.mean
-        convoy = nearest - series.positions[bisect_left(series.positions, nearest - int(slack / pace))]
-        return series.readers[at - 1], best_chance, (best_steps + best_chance * convoy) * pace
+        nearest, pace = indexes[at - 1], series.pace.mean
+        last = indexes[bisect_left(indexes, nearest - int(int(slack / pace) * stride.mean))]
+        return readers[at - 1], best_chance, (best_steps + best_chance * stride.steps(nearest - last)) * pace
 
     def forecast(self, reader: Reader, tick: int) -> float | None:
         """The ticks until a reader that has not started yet can be expected where this one is.
@@ -159,7 +210,7 @@ class Readers:
         None if there is no sign so far that this one reads in order.
         """
         series = reader.series
-        lead = reader.index - series.origin
+        lead = series.stride.steps(reader.index - series.origin)
         if not reader.steps and (lead or not series.votes):
             return None
         if lead < 0:
@@ -171,20 +222,38 @@ class Readers:
         thinning = 1 + lead * (1 - self._chance(_SETTLED))
         return lead * series.pace.mean / 2 + thinning * between_starts
 
-    def _step(self, reader: Reader, tick: int) -> None:
+    def _watch(self, reader: Reader) -> None:
+        heappush(self._lapses, (reader.tick + reader.series.pace.patience, reader.born, reader))
+        self.next_lapse = reader.tick if len(self._lapses) > self.limit else self._lapses[0][0]
+
+    def _set_aside(self, reader: Reader) -> None:
+        """Remember a reader that has lapsed, in place of any that lapsed at the same index before."""
+        track = reader.series.lapsed
+        earlier = track.behind(reader.index + 1)
+        if earlier is not None and earlier.index == reader.index:
+            track.remove(earlier)
+            del self._lapsed[earlier]
+        track.add(reader)
+        self._lapsed[reader] = None
+        while len(self._lapsed) > self.limit:
+            oldest = self._lapsed.popitem(False)[0]
+            oldest.series.lapsed.remove(oldest)
+
+    def _step(self, reader: Reader, index: int, tick: int) -> None:
         series, steps = reader.series, reader.steps
         self._went_on[steps if steps < _SETTLED else _SETTLED] += 1
         if steps:  # A single step may be chance, so it says nothing about pace.
             gap = min(tick - reader.tick, 2 * max(self._pace.patience, series.pace.patience))
             self._pace.add(gap, 256)
             series.pace.add(gap, 32)
+            self._stride = series.stride.mean
         else:
             if not series.votes:
                 series.origin = reader.index
             series.starts = self._starts(series, tick) + (1 if series.origin == reader.index else _JUMP)
             series.counted = tick
             series.votes = min(8, series.votes + (1 if series.origin == reader.index else -1))
-        reader.index += 1
+        reader.index = index
         reader.steps = steps + 1
         reader.tick = tick
 

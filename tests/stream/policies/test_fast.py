@@ -146,3 +146,38 @@ def test_a_key_is_not_declined_while_there_is_room_or_for_good():
     first = relayed("abcd" * 500, 0)
     assert replay(first, 4, "fast") == 4
     assert replay(first + relayed("wxyz" * 500, 2000), 4, "fast") < 40
+
+
+def uneven(series, index):
+    """Times at 90 kHz of segments that last from 1.6 to 2.4 seconds."""
+    return 180_000 * index + Random(f"{series} {index}").randrange(36_000)
+
+
+@pytest.mark.parametrize(
+    "numbering",
+    [
+        lambda _, index: 10**15 + 180_000 * index,
+        lambda series, index: index * Random(series).choice([1, 2, 7, 4004]),
+        lambda _, index: 3 * index // 2,
+        uneven,
+    ],
+    ids=["by time", "each its own", "1 and 2 in turn", "uneven"],
+)
+def test_a_series_may_step_by_any_amount(numbering):
+    requests = video(1)
+    stepped = [r._replace(index=numbering(r.series, r.index)) for r in requests]
+    assert replay(stepped, 250, "fast") < 1.02 * replay(requests, 250, "fast")
+
+
+def test_the_keys_of_a_loop_outlast_a_scan_that_interrupts_it():
+    """Every lap has 100 old keys and 60 new ones, and every sixth is followed by 400 more new ones."""
+    keys = []
+    for lap in range(18):
+        keys += [*range(100), *(f"{lap}/{n}" for n in range(460 if lap % 6 == 5 else 60))]
+    assert replay(plain(keys), 130, "fast") < len(set(keys)) + 150
+
+
+def test_keys_that_are_read_just_twice_make_way_after_the_second_time():
+    rng = Random(1)
+    reads = sorted((n + again * rng.expovariate(1 / 100), n) for n in range(12_000) for again in (0, 1))
+    assert ratio(plain(key for _, key in reads), 100, "lru") < 0.8

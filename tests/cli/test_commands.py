@@ -110,6 +110,7 @@ def test_flags_overrule_variables_which_overrule_the_file(tmp_path):
 def test_a_signal_stops_serve_cleanly_and_answers_whoever_waits(number, tmp_path):
     port, log = free_port(), tmp_path / "log"
     flags = ["--capacity", 5, "--listen", f"tcp://127.0.0.1:{port}", "--commands", log, "--json"]
+    flags += ["--wait", "always"]
     with (
         running([*DUECACHE, "serve", *flags], port, stdout=subprocess.PIPE) as server,
         socket.create_connection(("127.0.0.1", port)) as client,

@@ -24,10 +24,12 @@ async def test_lru_pays_the_true_sizes_of_keys_that_came_before_any_was_measured
 
 
 def test_true_sizes_take_room_and_the_cost_never_falls():
-    baseline = Baseline(Capacity.parse("100B"), by_size=True)
+    known = set()
+    baseline = Baseline(Capacity.parse("100B"), known, by_size=True)
 
     def ask(key, size, *, measured=False):
-        baseline.arrive([Request(key, size=size, weight=size)], [key] if measured else [])
+        known.update([key] * measured)
+        baseline.arrive([Request(key, size=size, weight=size)])
         return baseline.cost
 
     assert (ask("a", 50), ask("b", 1)) == (50, 51)
@@ -39,7 +41,7 @@ def test_true_sizes_take_room_and_the_cost_never_falls():
 
 
 def test_a_weight_of_the_senders_own_stands():
-    baseline = Baseline(Capacity.parse("100B"), by_size=True)
-    baseline.arrive([Request("a", weight=7)], [])
+    baseline = Baseline(Capacity.parse("100B"), (), by_size=True)
+    baseline.arrive([Request("a", weight=7)])
     baseline.measure("a", 20)
     assert baseline.cost == 7

@@ -308,7 +308,7 @@ class Ranking:
         self.price += (self.displaced.rank - self.price) / 8
         if tick >= self._next_refit:
             self._refit()
-        elif len(self._samples) > 2 * len(self.entries):
+        elif len(self._samples) > len(self.entries):
             self._trim_samples()
         # Keys have aged, so every rank is out of date.
         queues = dict.fromkeys(queue for _, _, queue in self._heap)

@@ -7,12 +7,13 @@ from dataclasses import replace
 
 from ..stream.model import UsageError
 from ..stream.pipeline.adapter import Adapter, AdapterError, Load, NoSpaceError, Stored
+from .batches import Batches
 from .file_store import FileStore, Part
 from .origins.protocol import Origin
 from .origins.registry import open_origin
 from .provenance import Provenance
 from .settings import local_path, needed_origin
-from .tasks import Batches, in_thread
+from .tasks import in_thread
 
 _WRITE_BYTES = 512 << 10  # A smaller object is created, written and renamed in one trip to a thread.
 _SWEEP_NAMES = 256
@@ -32,6 +33,7 @@ class DirectoryAdapter(Adapter):
             raise UsageError(f"cannot use {self._store.root} as a cache: {error.strerror}") from None
 
     async def close(self) -> None:
+        self._batches.close()
         self._store.release()
         await self._origin.close()
 

@@ -17,7 +17,8 @@ from ..stream.model import UsageError, shown
 from ..stream.pipeline.adapter import Adapter, AdapterError, Load, Stored, UncacheableError
 from ..stream.urls import BaseUrl, redacted, split_url
 from .origins.answers import cacheable_headers
-from .origins.http import CLIENT_ERRORS, new_session, reworded, url_of
+from .origins.client import CLIENT_ERRORS, new_session, reworded
+from .origins.http import url_of
 from .origins.protocol import Origin
 from .settings import options
 from .tasks import to_the_end

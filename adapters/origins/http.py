@@ -1,4 +1,4 @@
-"""An HTTP(S) origin, and the client that the Varnish adapter shares."""
+"""An HTTP(S) origin."""
 
 import asyncio
 import re
@@ -10,7 +10,7 @@ from multidict import CIMultiDict
 from yarl import URL
 
 from ...stream.model import RequestError
-from ...stream.pipeline.adapter import AdapterError, Code, Load
+from ...stream.pipeline.adapter import AdapterError, Load
 from ...stream.urls import BaseUrl
 from .answers import (
     cacheable_headers,
@@ -20,41 +20,13 @@ from .answers import (
     secrets_in,
     strong_validator,
 )
+from .client import CLIENT_ERRORS, Getter, Response, new_session, reworded
 from .protocol import Body, Origin
-
-CLIENT_ERRORS = (aiohttp.ClientError, OSError)
 
 _MAX_REDIRECTS = 5
 _REDIRECTS = (301, 302, 303, 307, 308)
-_MAX_HEADER_BYTES = 64 << 10
 _RESUME_PAUSES = (0, 0.1, 0.2, 0.4, 0.8, 1.6)  # Seconds before each try. Any byte received starts them over.
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,19})-[0-9]+/([0-9]{1,19})")
-
-
-def new_session(headers: dict[str, str]) -> aiohttp.ClientSession:
-    """A client that changes no bytes and remembers nothing. The pipeline bounds its calls and their time."""
-    return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0),
-        cookie_jar=aiohttp.DummyCookieJar(),
-        auto_decompress=False,
-        max_line_size=_MAX_HEADER_BYTES,
-        max_field_size=_MAX_HEADER_BYTES,
-        timeout=aiohttp.ClientTimeout(total=None),
-        headers={"Accept-Encoding": "identity", "User-Agent": "duecache", **headers},
-    )
-
-
-def reworded(error: Exception, server: str, code: Code = "origin") -> AdapterError:
-    """One of CLIENT_ERRORS, without its own text, which may quote a URL with a signature in it."""
-    if isinstance(error, aiohttp.ClientConnectorError):
-        reason = f"cannot reach {server}: {error.os_error}"
-    elif isinstance(error, aiohttp.ClientPayloadError):
-        reason = f"{server} broke off in the middle of the object"
-    elif isinstance(error, aiohttp.ClientResponseError):
-        reason = f"{server} did not answer in valid HTTP, or sent a header of over 64 kB"
-    else:
-        reason = f"the connection to {server} failed ({type(error).__name__})"
-    return AdapterError(reason, code=code)
 
 
 def url_of(base: BaseUrl, load: Load) -> str:
@@ -70,6 +42,7 @@ class HttpOrigin(Origin):
         self.name = base.url + base.headers.get("Host", "")
         self.label = f"the origin {base.name}"
         self._secrets = secrets_in(base.headers)
+        self._getter: Getter | None = None
         self._session: aiohttp.ClientSession | None = None
 
     def fetch(self, load: Load) -> AbstractAsyncContextManager[Body]:
@@ -81,29 +54,34 @@ class HttpOrigin(Origin):
         The origin's own headers and signature overrule `headers`. Raises RequestError for a target outside
         the base, and AdapterError if there is no answer. The caller bounds the time, and releases the answer.
         """
-        return await self.send(method, self.base.for_target(target), headers)
-
-    async def send(self, method: str, url: str, headers: Mapping[str, str]) -> aiohttp.ClientResponse:
-        """As `ask`, for a URL that `base` has given."""
-        if self._session is None:
-            self._session = new_session({})
-        if own := await self.base.headers_for(method, url):
-            headers = CIMultiDict(headers)
-            headers.update(own)
+        url, merged = self.base.for_target(target), CIMultiDict(headers)
+        merged.update(await self.base.headers_for(method, url))
+        session = self._session = self._session or new_session({})
         try:
-            address = URL(url, encoded=True)
-            return await self._session.request(method, address, headers=headers, allow_redirects=False)
+            return await session.request(
+                method, URL(url, encoded=True), headers=merged, allow_redirects=False
+            )
         except CLIENT_ERRORS as error:
             raise reworded(error, self.label) from None
 
-    async def object_headers(self, response: aiohttp.ClientResponse, status: int) -> dict[str, str]:
+    async def get(self, url: str, headers: Mapping[str, str]) -> Response:
+        """One request of a load, for a URL that `base` has given."""
+        headers = {**headers, **await self.base.headers_for("GET", url)}
+        getter = self._getter = self._getter or Getter(self.base.url)
+        try:
+            return await getter.get(url, headers)
+        except CLIENT_ERRORS as error:
+            raise reworded(error, self.label) from None
+
+    async def object_headers(self, response: Response, status: int) -> dict[str, str]:
         """The headers to keep, if an answer of this status is an object that may be stored."""
         return cacheable_headers(status, response.headers, self._secrets)
 
     async def close(self) -> None:
-        session, self._session = self._session, None
-        if session is not None:
-            await session.close()
+        clients, self._session, self._getter = (self._session, self._getter), None, None
+        for client in clients:
+            if client is not None:
+                await client.close()
 
 
 class _Transfer:
@@ -112,7 +90,7 @@ class _Transfer:
     def __init__(self, origin: HttpOrigin, load: Load) -> None:
         self._origin, self._load = origin, load
         self._url = url_of(origin.base, load)
-        self._response: aiohttp.ClientResponse | None = None
+        self._response: Response | None = None
         self._length: int | None = None
 
     async def __aenter__(self) -> Body:
@@ -127,7 +105,7 @@ class _Transfer:
 
     def _release(self) -> None:
         if self._response is not None:
-            self._response.release()  # This closes the connection if the body is unfinished.
+            self._response.release()
 
     async def _start(self) -> Body:
         copy, conditions = self._load.copy, conditions_for(self._load.copy)
@@ -138,15 +116,15 @@ class _Transfer:
                 return Body(renewed_headers(copy, fresh), unchanged=True)
             response = await self._get({})
         headers = await self._origin.object_headers(response, response.status)
-        self._length = response.content_length
+        self._length = response.length
         await self._load.reserve(self._length or 0)
         return Body(headers, self._chunks(response, headers))
 
-    async def _get(self, headers: Mapping[str, str]) -> aiohttp.ClientResponse:
+    async def _get(self, headers: Mapping[str, str]) -> Response:
         """A target is a viewer's own URL. A redirect of it may be for the moment, and is theirs to follow."""
         for _ in range(_MAX_REDIRECTS + 1):
             self._release()
-            response = self._response = await self._origin.send("GET", self._url, headers)
+            response = self._response = await self._origin.get(self._url, headers)
             redirected = response.status in _REDIRECTS and "Location" in response.headers
             if not redirected or self._load.target is not None:
                 return response
@@ -157,9 +135,7 @@ class _Transfer:
         reason = f"the origin redirects more than {_MAX_REDIRECTS} times"
         raise AdapterError(reason, retry=False, code="origin")
 
-    async def _chunks(
-        self, response: aiohttp.ClientResponse, headers: dict[str, str]
-    ) -> AsyncIterator[bytes]:
+    async def _chunks(self, response: Response, headers: dict[str, str]) -> AsyncIterator[bytes]:
         load, total, reserved = self._load, 0, self._length or 0
         pauses = iter(_RESUME_PAUSES)
         while True:
@@ -179,9 +155,7 @@ class _Transfer:
                 raise reworded(fault, self._origin.label)
             response = rest
 
-    async def _resume(
-        self, headers: dict[str, str], start: int, pauses: Iterator[float]
-    ) -> aiohttp.ClientResponse | None:
+    async def _resume(self, headers: dict[str, str], start: int, pauses: Iterator[float]) -> Response | None:
         """The bytes from `start` on, if the origin proves that they are of the same version."""
         if (validator := strong_validator(headers)) is None:
             return None

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from urllib.parse import quote, unquote_to_bytes
 
-import aiohttp
 from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSRequest
 
@@ -13,7 +12,8 @@ from ...stream.model import RequestError, UsageError
 from ...stream.pipeline.adapter import AdapterError
 from ...stream.urls import BaseUrl, Headers, redacted
 from .aws import locate
-from .http import CLIENT_ERRORS, HttpOrigin
+from .client import CLIENT_ERRORS, Response
+from .http import HttpOrigin
 
 _CODE = re.compile(rb"<Code>([A-Za-z]{1,64})</Code>")
 _ERROR_BYTES = 1024
@@ -57,13 +57,13 @@ class Bucket(BaseUrl):
 class S3Origin(HttpOrigin):
     base: Bucket
 
-    async def object_headers(self, response: aiohttp.ClientResponse, status: int) -> dict[str, str]:
+    async def object_headers(self, response: Response, status: int) -> dict[str, str]:
         try:
             return await super().object_headers(response, status)
         except AdapterError as error:
             raise (await self._explained(response, error) if status > 300 else error) from None
 
-    async def _explained(self, response: aiohttp.ClientResponse, error: AdapterError) -> AdapterError:
+    async def _explained(self, response: Response, error: AdapterError) -> AdapterError:
         """Adds S3's name for the fault, and nothing else of a text that quotes the credentials."""
         place = self.base.place
         region = response.headers.get("x-amz-bucket-region", place.region)

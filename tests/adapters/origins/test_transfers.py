@@ -1,5 +1,6 @@
 """Conditional requests, resumed transfers, headers of the user's, and origins of their own."""
 
+import asyncio
 import os
 import random
 from contextlib import asynccontextmanager
@@ -152,6 +153,46 @@ async def test_a_wrong_header_is_refused_without_quoting_it(adapter, origin, hea
     with pytest.raises(UsageError, match=message) as caught:
         open_adapter(adapter, origin, origin_headers=[header])
     assert "hunter2" not in str(caught.value)
+
+
+async def test_interim_answers_closed_connections_and_bodies_without_a_length():
+    answers = [
+        b"HTTP/1.1 103 Early Hints\r\nLink: </b>\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 3\r\n\r\none",
+        b"",  # The idle connection is closed just as it is used again.
+        b"HTTP/1.0 200 OK\r\n\r\ntwo",
+        b"SSH-2.0\r\n\r\n",
+    ]
+    connections = []
+
+    async def answer(reader, writer):
+        connections.append(writer)
+        while await reader.readuntil(b"\r\n\r\n"):
+            writer.write(text := answers.pop(0))
+            if b"Content-Length" not in text:
+                return writer.close()
+        return None
+
+    async with await asyncio.start_server(answer, "127.0.0.1", 0) as server:
+        origin = open_origin(f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        for wanted in (b"one", b"two"):
+            async with origin.fetch(Load("a")) as body:
+                assert [chunk async for chunk in body.chunks] == [wanted]
+        assert "valid HTTP" in str(await failure(origin))
+    assert len(connections) == 3
+
+
+async def test_a_body_that_was_left_unread_never_reaches_the_next_load(web):
+    web.objects.update(small=b"s" * 10, large=bytes(5_000_000), medium=bytes(200_000), a=b"a")
+    origin = open_origin(web.url, {"host": "media.test", "user-agent": "ours"})
+    for key in ("small", "medium", "large"):
+        async with origin.fetch(Load(key)):
+            await asyncio.sleep(0.02)
+        async with origin.fetch(Load("a")) as body:
+            assert [chunk async for chunk in body.chunks] == [b"a"]
+    await origin.close()
+    assert {(seen.headers["host"], seen.headers["user-agent"]) for seen in web.requests} == {
+        ("media.test", "ours")
+    }
 
 
 async def test_failures_have_their_codes(web, tmp_path):

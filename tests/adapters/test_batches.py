@@ -3,7 +3,7 @@ import threading
 
 import pytest
 
-from duecache.adapters.tasks import Batches
+from duecache.adapters.batches import Batches
 
 pytestmark = pytest.mark.asyncio
 

@@ -22,7 +22,7 @@ from ..stream.pipeline.settings import Settings
 from ..stream.policies import make_policy
 from ..stream.urls import split_url
 from .flags import Config, panel_flag
-from .live import Metrics, Origin, allow_open_files, live_log, stop_signal, with_settings
+from .live import Metrics, Origin, OriginHeaders, allow_open_files, live_log, stop_signal, with_settings
 from .options import Commands, Json
 from .output import is_stdout, print_summary
 from .sizes import size_in_bytes
@@ -74,6 +74,7 @@ def worker(
         ),
     ] = "memory://",
     origin: Origin = None,
+    origin_headers: OriginHeaders = None,
     default_within: Annotated[
         float, typer.Option(metavar="SECONDS", help="The slack of a record that gives no deadline.")
     ] = 0.0,
@@ -105,7 +106,8 @@ def worker(
     metrics_address = None if metrics is None else Address.from_host_port(metrics)
 
     def adapter_of(partition: int) -> Adapter:
-        return open_adapter(adapter.replace(_WORKER, role.name).replace(_PARTITION, str(partition)), origin)
+        url = adapter.replace(_WORKER, role.name).replace(_PARTITION, str(partition))
+        return open_adapter(url, origin, origin_headers=origin_headers or ())
 
     _check_template(adapter, partitions)
     adapter_of(0)  # So that a standby finds a mistake now, and not when it is needed.

@@ -19,6 +19,7 @@ __all__ = [
     "DuecacheError",
     "FencedError",
     "Load",
+    "NoSpaceError",
     "Pipeline",
     "Request",
     "RequestError",
@@ -35,7 +36,15 @@ if TYPE_CHECKING:
     from .engine.controller import Controller
     from .engine.ledger import Summary
     from .model import Command, DuecacheError, Request, RequestError, UsageError
-    from .pipeline.adapter import Adapter, AdapterError, FencedError, Load, Stored, UncacheableError
+    from .pipeline.adapter import (
+        Adapter,
+        AdapterError,
+        FencedError,
+        Load,
+        NoSpaceError,
+        Stored,
+        UncacheableError,
+    )
     from .pipeline.pipeline import Pipeline
     from .pipeline.requester import Answer, AnswerError
     from .pipeline.requester import Requester as Client

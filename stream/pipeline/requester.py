@@ -8,7 +8,8 @@ from typing import Any
 
 import anyio
 
-from ..model import MAX_NUMBER, DuecacheError, Request, RequestError, check_key, shown
+from ..model import DuecacheError, Request, RequestError, check_key
+from ..wire.records import hold_of
 
 UNREACHABLE = "unreachable"
 """The code of an error that is the client's own: it has no cache to talk to."""
@@ -86,9 +87,7 @@ class Requester(ABC):
             index=index,
         )
         if hold is not None:
-            if isinstance(hold, bool) or not isinstance(hold, int | float) or not 0 <= hold <= MAX_NUMBER:
-                raise RequestError(f"hold must be 0 or more seconds, not {shown(hold)}")
-            fields["hold"] = hold
+            fields["hold"] = hold_of({"hold": hold}, 0)
         answer = await self._call(fields)
         return Answer(
             key=key,
@@ -113,10 +112,10 @@ class Requester(ABC):
         """
         if key is not None and prefix is None:
             which = {"key": check_key(key)}
-        elif key is None and isinstance(prefix, str):
-            which = {"prefix": prefix and check_key(prefix)}
+        elif key is None and prefix:
+            which = {"prefix": check_key(prefix)}
         else:
-            raise RequestError("invalidate takes either a key or a prefix, as text")
+            raise RequestError("invalidate takes either a key, or a prefix that is not empty")
         removed: int = (await self._call({"op": "invalidate", **which})).get("removed", 0)
         return removed
 
@@ -131,7 +130,8 @@ class Requester(ABC):
     async def _send(self, message: dict[str, Any]) -> None:
         """Deliver a message, whose answer comes back through `_receive`."""
 
-    def _withdraw(self, call_id: int) -> None:  # noqa: B027
+    @abstractmethod
+    def _withdraw(self, call_id: int) -> None:
         """Deliver a `cancel` for a request, if it was sent. This runs in a cancelled task, so cannot wait."""
 
     def _receive(self, answer: dict[str, Any]) -> None:

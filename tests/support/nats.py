@@ -127,7 +127,8 @@ def _has_leader(node):
 
 class WorkerProcess(Child):
     def __init__(self, url, name, *arguments):
-        super().__init__(name, [*DUECACHE, "worker", "--nats", url, "--name", name, "--json", *arguments])
+        command = [*DUECACHE, "worker", "--nats", url, "--name", name, "--json", "--wait", "always"]
+        super().__init__(name, [*command, *arguments])
 
     @property
     def owned(self):
@@ -170,7 +171,7 @@ async def in_process(
 ):
     """A worker on the test's own event loop. Leaving the block stops it cleanly."""
     setup = Setup(
-        Settings(capacity, **{"policy": "gdsf-wait", **settings}),
+        Settings(capacity, **{"policy": "gdsf-wait", "wait": "always", **settings}),
         adapter or (lambda partition: MemoryAdapter()),
         cache,
         publish_commands=commands,

@@ -1,5 +1,6 @@
 """What senders see, on one server."""
 
+import asyncio
 import json
 import time
 from itertools import count
@@ -17,7 +18,8 @@ from duecache.stream.cluster.layout import partition_of
 from duecache.stream.cluster.link import Link
 from duecache.stream.model import DuecacheError
 
-from support.nats import eventually, in_process, plain_sender
+from support.nats import eventually, in_process, plain_sender, workers
+from support.origin import Origin, Reply
 
 pytestmark = pytest.mark.asyncio
 
@@ -341,14 +343,16 @@ async def test_the_client_recovers_an_answer_that_it_missed_and_ignores_repeats(
 
 
 async def test_a_takeover_does_not_repeat_urgent_requests_for_a_patient_neighbour(server, name):
-    async with in_process(server.url(name), partitions=1), connect(server.url(name)) as client:
-        async with anyio.create_task_group() as tasks:
+    async with in_process(server.url(name), partitions=1):
+        pass
+    async with connect(server.url(name)) as client, anyio.create_task_group() as tasks:
+        async with in_process(server.url(name), partitions=1):
             tasks.start_soon(lambda: client.request("patient", within=3600))
             await client.request("urgent")
-            tasks.cancel_scope.cancel()
-        await eventually(lambda: server.queued(name) == 1, "the urgent one to be acknowledged")
-    async with in_process(server.url(name), partitions=1) as worker:
-        await until(lambda: total(worker, "waiting"))
+            await eventually(lambda: server.queued(name) == 1, "the urgent one to be acknowledged")
+        async with in_process(server.url(name), partitions=1) as worker:
+            await until(lambda: total(worker, "waiting"))
+        tasks.cancel_scope.cancel()
     assert worker.summary.requests == 1
 
 
@@ -361,3 +365,60 @@ async def test_a_full_stream_is_an_error_and_so_is_a_closed_client(server, name,
                 await client.request("b")
         with pytest.raises(AnswerError, match="the client is closed"):
             await client.request("b")
+
+
+async def test_a_cancelled_call_is_withdrawn_and_only_by_its_own_sender(server, name):
+    url = server.url(name)
+    async with in_process(url) as worker, connect(url) as one, connect(url) as two:
+        async with anyio.create_task_group() as staying:
+            staying.start_soon(lambda: two.request(name_in(0, "stays"), within=3600))  # with the same id
+            async with anyio.create_task_group() as leaving:
+                leaving.start_soon(lambda: one.request(name_in(0), within=3600))
+                await until(lambda: total(worker, "waiting") == 2)
+                leaving.cancel_scope.cancel()
+            await until(lambda: total(worker, "waiting") == 1)
+            await one.request(name_in(0, "stays"))
+        await drained(server, name)
+        assert total(worker, "resident_objects") == 1
+
+
+async def test_a_plain_sender_can_ping_and_cancel_and_gets_codes(server, name):
+    async with in_process(server.url(name)), plain_sender(server, name) as sender:
+        await sender.send(
+            {"key": name_in(0), "id": "a", "within": 3600},
+            {"op": "cancel", "id": "a"},
+            {"op": "cancel", "id": "unknown"},
+            {"op": "ping", "id": "b"},
+            {"key": name_in(0), "id": "c", "hold": "long"},
+            {"key": name_in(1), "id": "d"},
+            {"op": "invalidate", "prefix": "", "id": "e"},
+        )
+        answers = {answer["id"]: answer.get("code", answer["op"]) for answer in await sender.answers(5)}
+        await drained(server, name)
+    assert answers == {"a": "cancelled", "b": "ok", **dict.fromkeys("cde", "bad_record")}
+
+
+async def test_a_worker_sends_origin_headers_and_answers_as_a_socket_does(server, name, tmp_path):
+    keys, reply = [name_in(n, "film/") for n in range(4)], Reply(b"bytes", headers={"ETag": '"1"'})
+    flags = ["--capacity", "1MB", "--adapter", f"dir://{tmp_path}/{{worker}}/{{partition}}", "--hold", 0]
+    flags += ["--origin-header", "X-Token: sesame", "--negative-ttl", 600]
+    with (
+        Origin(dict.fromkeys([*keys, "other"], reply)) as origin,
+        workers(server.url(name), "a", *flags, "--origin", origin.url),
+    ):
+        async with connect(server.url(name)) as client:
+            for key in [*keys, "other"]:
+                await client.request(key)
+            for _ in range(2):
+                with pytest.raises(AnswerError) as raised:
+                    await client.request("absent")
+                assert (raised.value.code, origin.count("absent")) == ("not_found", 1)
+            held = await client.request("other", hold=600)
+            assert (held.size, held.etag) == (5, '"1"')
+            assert await client.invalidate(prefix="film/") == 4
+            removing = asyncio.create_task(client.invalidate("other"))
+            await anyio.sleep(0.3)
+            assert not removing.done()
+            await client.release(held)
+            assert await removing == 1
+    assert {seen.headers["x-token"] for seen in origin.requests} == {"sesame"}

@@ -32,8 +32,11 @@ class _Hinted:
 
 
 class Hints:
-    def __init__(self, pipeline: Pipeline, counts: dict[str, int], prefetch: bool = True) -> None:
-        """Each hint ends up in `counts`, as used, unused or dropped."""
+    def __init__(
+        self, pipeline: Pipeline, counts: dict[str, int], prefetch: bool = True, largest: int | None = None
+    ) -> None:
+        """Each hint ends up in `counts`, as used, unused or dropped. None loads over `largest` bytes."""
+        self._largest = largest
         self._pipeline, self._counts, self._prefetch = pipeline, counts, prefetch
         self._by_size = pipeline.settings.weight_by == "size"
         self._strikes = Strikes(_FAILURES_IN_A_ROW)
@@ -74,7 +77,7 @@ class Hints:
             source = None  # It costs no fetch, and so says nothing of how fetches fare.
         try:
             ticket = pipeline.request_nowait(
-                request, slack, partial(self._reply, claim, source), target=target
+                request, slack, partial(self._reply, claim, source), target=target, largest=self._largest
             )
         except RequestError:
             self._counts["dropped"] += 1

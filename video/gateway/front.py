@@ -56,7 +56,9 @@ class Front:
         self._counts = self._pipeline.counters.gateway_requests
         self._names = Names(options.ignore_args, options.series_pattern)
         self._cors = Cors(relay)
-        self.hints = Hints(pipeline, pipeline.counters.gateway_hints, options.prefetch)
+        self._largest = options.largest(pipeline.counters.capacity)
+        self.hints = Hints(pipeline, pipeline.counters.gateway_hints, options.prefetch, self._largest)
+        pipeline.spellings = self._names.spellings
         self._passing: Recent[bool] = Recent()  # keys that it is no use to load
         self._refusals = Strikes(_REFUSALS_IN_A_ROW)
         self._discarded: Recent[Stored] = Recent()
@@ -102,20 +104,23 @@ class Front:
             if self._pipeline.congested:
                 await self._pipeline.keep_pace()
         slack = patience(visit.cmcd, self._options)
-        for _ in range(2):  # The second time is for a copy that has gone stale.
-            ticket = await self._ask(visit, slack)
+        announced = self.hints.announced(name.key, visit.cmcd.session)
+        for again in (False, True):  # The second time is for a copy that has gone stale.
+            ticket = await self._ask(visit, slack, announced or again)
             self.hints.came(name.key, visit.cmcd.session)
             if ticket is None or (stored := ticket.stored) is None:
                 return None if ticket is None else self._failure(visit, ticket)
             loaded_at = stored.loaded_at or visit.arrived
-            lifetime = rules.lifetime(stored.headers, loaded_at)
-            if rules.age(stored.headers, loaded_at, visit.arrived) < lifetime:
+            fresh_for = rules.lifetime(stored.headers, loaded_at) - rules.age(
+                stored.headers, loaded_at, loaded_at
+            )
+            if ticket.stale or max(0.0, visit.arrived - loaded_at) < fresh_for:
                 return await self._send(visit, ticket, stored)
             self._pipeline.release_nowait(ticket)
-            self._discard(stored)
-            if rules.age(stored.headers, loaded_at, loaded_at) >= lifetime:  # It was stale when it came.
-                self._passing.put(name.key, True)
+            if fresh_for <= 0:  # It was stale when it came.
+                self._give_up(stored)
                 break
+            self._pipeline.expire_nowait(stored, loaded_at + fresh_for)
         return None
 
     def _worth_loading(self, name: Name) -> bool:
@@ -128,7 +133,7 @@ class Front:
         if visit.refused and status < 400:
             self._refusals.failed(visit.name.key, visit.name.folder)
 
-    async def _ask(self, visit: _Visit, slack: float) -> Ticket | None:
+    async def _ask(self, visit: _Visit, slack: float, announced: bool) -> Ticket | None:
         """The answered request. None if it is refused, or if a part is wanted and the whole is slow."""
         name, answered = visit.name, anyio.Event()
         abandoned = False
@@ -138,17 +143,16 @@ class Front:
             if abandoned:
                 asyncio.get_running_loop().call_soon(self._pipeline.release_nowait, ticket)
                 self._passing.forget(name.key)
-            # A load that runs out of time is of something too large or too slow to be worth another.
+            # A load that runs out of time is too slow to be worth another.
             too_slow = time.time() - visit.arrived >= self._pipeline.settings.timeout
             if isinstance(ticket.error, UncacheableError) or (ticket.error is not None and too_slow):
                 self._passing.put(name.key, True)
 
         series, index = self._names.place(name)
         request = Request(name.key, series=series, index=index)
-        announced = self.hints.announced(name.key, visit.cmcd.session)
         try:
             ticket = self._pipeline.request_nowait(
-                request, slack, reply, target=name.target, announced=announced
+                request, slack, reply, target=name.target, largest=self._largest, announced=announced
             )
         except RequestError:  # It is known to be too large, or we are stopping.
             return None
@@ -156,9 +160,10 @@ class Front:
         try:
             with anyio.move_on_after(inf if whole else slack + _RANGE_PATIENCE):
                 await answered.wait()
-        finally:
-            abandoned = not answered.is_set()
-        if abandoned:
+        except asyncio.CancelledError:  # The viewer has left.
+            self._pipeline.cancel_nowait(ticket)
+            raise
+        if abandoned := not answered.is_set():
             self._passing.put(name.key, True)  # Until the load ends.
             return None
         return ticket
@@ -180,8 +185,9 @@ class Front:
         headers = {name: value for name, value in error.headers.items() if name.startswith(_ABOUT_A_FAILURE)}
         return plain(status, f"the origin answered {status}", headers)
 
-    def _discard(self, stored: Stored) -> None:
-        """Everyone who was served this copy comes here. Only the first may act, or its successor would go."""
+    def _give_up(self, stored: Stored) -> None:
+        """Pass this key for a while. Its copy is removed only once, or its successor would go too."""
+        self._passing.put(stored.key, True)
         if self._discarded.get(stored.key) is not stored and not self._pipeline.stopping:
             self._discarded.put(stored.key, stored)
             self._pipeline.invalidate_nowait(stored.key, lambda _: None)
@@ -196,8 +202,7 @@ class Front:
             if ACCEL_HEADER not in request.headers:  # Else the hold must last until nginx has opened it.
                 self._pipeline.release_nowait(ticket)
             if _is_manifest(stored, file):
-                self._passing.put(name.key, True)
-                self._discard(stored)
+                self._give_up(stored)
                 return None
             if not rules.suits(stored.headers, visit.headers):
                 return None
@@ -210,7 +215,7 @@ class Front:
             if not hit:
                 self._refusals.succeeded(name.folder)
             rules.state_age(headers, loaded_at, time.time(), redated=ACCEL_HEADER in request.headers)
-            headers["cache-status"] = "duecache; hit" if hit else "duecache; fwd=miss"
+            headers["cache-status"] = f"duecache; {_cache_status(ticket, stored, hit)}"
             if request.method == "GET":
                 self._take_hints(visit, size)
             return await send_file(request, file, size, headers, os.path.basename(path))
@@ -236,6 +241,13 @@ class Front:
                     keep=keep,
                     source=(name.folder, "?" in name.target),  # Some players keep a signature, some lose it.
                 )
+
+
+def _cache_status(ticket: Ticket, stored: Stored, hit: bool) -> str:
+    """In the words of RFC 9211."""
+    if ticket.stale:
+        return "fwd=stale; detail=stale-if-error"
+    return "hit" if hit else "fwd=stale; fwd-status=304" if stored.unchanged else "fwd=miss"
 
 
 def _is_manifest(stored: Stored, file: FileIO) -> bool:

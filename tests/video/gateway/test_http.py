@@ -103,10 +103,11 @@ def test_ranges_and_conditions_cold_and_warm(site, headers, status, part):
 
 @pytest.mark.parametrize("status", [401, 403, 404, 410, 451, 503])
 def test_the_origins_status_is_passed_on_and_not_remembered(site, status):
-    site.put("1.ts", Reply(status=status, headers={"Access-Control-Allow-Origin": "*", "Retry-After": "3"}))
+    pause = "0" if status == 503 else "3"  # With a 503 it would be obeyed.
+    site.put("1.ts", Reply(status=status, headers={"Access-Control-Allow-Origin": "*", "Retry-After": pause}))
     answer = site.get("1.ts", Origin="https://a.example")
     assert answer.status == status
-    assert (answer.headers["Access-Control-Allow-Origin"], answer.headers["Retry-After"]) == ("*", "3")
+    assert (answer.headers["Access-Control-Allow-Origin"], answer.headers["Retry-After"]) == ("*", pause)
     if status in (404, 410):
         assert len(site.seen) == 1
     site.put("1.ts", BODY)

@@ -1,6 +1,7 @@
 """Starting, stopping, and parts that fail."""
 
 import json
+import re
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlsplit
@@ -91,6 +92,7 @@ def test_a_stop_answers_the_held_and_a_restart_keeps_the_cache(tmp_path, flags, 
     with Origin({"1.ts": Reply(b"bytes", headers={"ETag": '"a"'})}) as origin:
         command = [*DUECACHE, "serve", "--gateway", port, "--capacity", "1MB", "--origin", origin.url, *flags]
         command += ["--adapter", f"dir://{tmp_path}", "--max-wait", 1000, "--json", "--metrics", metrics]
+        command += ["--wait", "always"]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         with running(command, port, **pipes) as process, ThreadPoolExecutor(1) as viewer:
             held = viewer.submit(fetch, url, f"/1.ts?v=1&{cmcd('dl=3600000')}")
@@ -128,3 +130,19 @@ def test_a_wrong_call_gets_one_clear_line(tmp_path, flags, cause):
         )
     [line] = done.stderr.splitlines()
     assert (done.returncode, cause in line) == (2, True)
+
+
+def test_a_url_or_a_title_is_purged_as_viewers_send_it():
+    targets = ["/film/1.ts", "/film/3.ts?v=1", "/film/my%20clip.ts", "/film/3.ts?v=2", "/films/1.ts"]
+    url = f"tcp://127.0.0.1:{free_port()}"
+    with Origin(lambda _: b"old") as origin, stack(origin.url, "--listen", url) as cache:
+        assert {cache.get(target).body for target in targets} == {b"old"}
+        origin.objects = lambda _: b"new"
+        for sent in ("/film/1.ts", "film/3.ts?v=1", "film/my%20clip.ts"):
+            assert [cache.duecache.ask(sent, op="invalidate")["removed"] for _ in range(2)] == [1, 0]
+        assert [cache.get(target).body for target in targets] == [b"new"] * 3 + [b"old"] * 2
+        done = subprocess.run(
+            [*DUECACHE, "purge", "/film/", "--prefix", "--to", url], capture_output=True, text=True
+        )
+        assert (done.returncode, re.findall(r"\d+", done.stdout)) == (0, ["4"])
+        assert [cache.get(target).source for target in targets] == ["miss"] * 4 + ["hit"]

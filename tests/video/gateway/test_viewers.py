@@ -24,7 +24,10 @@ HOUR = "dl=3600000"  # With the flags below, a viewer who is held by mistake is 
 
 @pytest.fixture(scope="module")
 def patient():
-    with Origin(lambda key: key.encode()) as origin, stack(origin.url, "--max-wait", 1000) as cache:
+    with (
+        Origin(lambda key: key.encode()) as origin,
+        stack(origin.url, "--max-wait", 1000, "--wait", "always") as cache,
+    ):
         yield origin, cache
 
 

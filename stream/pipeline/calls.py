@@ -122,6 +122,7 @@ class Calls:
         if error.retry and not isinstance(error, StartOverError):
             self._warn(f"{job.op} of {shown(job.slot.key)} failed: {error}")
         if isinstance(error, NoSpaceError):
+            job.received = 0  # What it wrote has gone again.
             await self.measure_space()
 
 

@@ -111,7 +111,7 @@ class Room:
             if inventory.in_bytes:
                 limit = inventory.stats.resident_bytes + sum(job.received for job in loads) + spare
             else:
-                objects = inventory.stats.resident_objects + len(loads)
+                objects = inventory.stats.resident_objects + sum(job.received > 0 for job in loads)
                 limit = objects + spare // max(round(inventory.sizes.mean), _BLOCK)
         self._limit_to(limit)
 

@@ -1,58 +1,68 @@
-"""The production scheduler, dispatcher and controller on a fake clock, against a back end that misbehaves.
-
-Everything follows from the seed, so `simulate(seed)` replays a failure exactly.
-"""
+"""The production scheduler, dispatcher and controller on a fake clock, against a back end that misbehaves."""
 
 import heapq
 import itertools
-import random
-from collections import Counter
+from collections import Counter, defaultdict
 from functools import partial
 
-from duecache.stream import AdapterError, Request, RequestError, Settings, Stored
+from duecache.stream import AdapterError, Request, RequestError, Stored
+from duecache.stream.pipeline.adapter import NoSpaceError
+from duecache.stream.pipeline.errors import StartOverError
 from duecache.stream.pipeline.inventory import Abilities
 from duecache.stream.pipeline.scheduler import Scheduler
-from duecache.stream.policies import POLICIES
+
+TAGGED = {"etag": '"v"'}
 
 
 class World:
     """A clock, a disk and an origin. It checks the rules from the outside, after every event."""
 
     def __init__(
-        self,
-        settings,
-        rng,
-        *,
-        size_of=lambda key: 1,
-        latency=lambda: 0.05,
-        faults=0.0,
-        verify=True,
-        bare=False,
+        self, settings, rng, *, size_of=lambda key: 1, latency=lambda: 0.05, faults=0.0, **abilities
     ):
         self.now, self.rng, self.settings = 1000.0, rng, settings
-        self.size_of, self.latency, self.faults, self.verify = size_of, latency, faults, verify
+        self.size_of, self.latency, self.faults = size_of, latency, faults
+        self.abilities = Abilities(bare_keys=self if abilities.pop("bare", False) else None, **abilities)
         self.events, self.order = [], itertools.count()
-        self.log, self.tickets, self.answers = [], [], Counter()
+        self.log, self.warnings, self.tickets, self.answers = [], [], [], Counter()
         self.scheduler = Scheduler(
             settings,
-            Abilities(verify=verify, bare_keys=self if bare else None),
+            self.abilities,
             lambda: self.now,
             self.stir,
-            warn=print,
+            warn=self.warnings.append,
             log=self.log.append,
         )
-        self.capacity = self.scheduler.stats.capacity
+        self.stats = self.scheduler.stats
+        self.clients = defaultdict(self.scheduler.client)
         self.disk = {}  # key -> (bytes, the origin's version)
         self.partial = {}  # key -> bytes written so far
         self.version = Counter()
         self.busy = set()
         self.safe_until = {}  # ticket -> the end of its hold
-        self.chunked = 0.0  # the share of loads whose length is not known in advance
+        self.unanswered = Counter()  # by key
+        self.pinned = set()
         self.listing = False
         self.removed = set()  # behind the cache's back, and not yet loaded again
-        self.told = self.owed = self.loads = 0
+        self.told = self.owed = self.calls = 0
+        self.fetches = []  # the time and keys of each call to the origin
+        self.left_alone_until = 0
+
+        self.chunked = 0.0  # the share of loads whose length is not known in advance
+        self.changed = 0.0  # the share of revalidations that find another object
+        self.rate = float("inf")  # bytes a second, for each load
+        self.space = float("inf")  # what other writers have left of the disk
+        self.headers = TAGGED
         self.next_tick = None
         self.stir()
+
+    @property
+    def loads(self):
+        return sum(len(keys) for _, keys in self.fetches)
+
+    @property
+    def used(self):
+        return sum(size for size, _ in self.disk.values()) + sum(self.partial.values())
 
     def after(self, delay, action, *arguments):
         heapq.heappush(self.events, (self.now + delay, next(self.order), partial(action, *arguments)))
@@ -71,35 +81,42 @@ class World:
             self.tick_in(max(self.scheduler.tick(), self.settings.tick))
 
     def run(self, seconds):
-        until = self.now + seconds
+        until, capacity = self.now + seconds, self.stats.capacity
         while self.events and self.events[0][0] <= until:
             self.now, _, action = heapq.heappop(self.events)
             action()
             while self.scheduler.has_work and (job := self.scheduler.next_job()):
-                assert job.slot.key not in self.busy, "two calls for one key"
-                self.busy.add(job.slot.key)
-                getattr(self, job.op + "_begins")(job, job.slot.key)
-            assert len(self.partial) <= self.settings.concurrency
-            taken = [size for size, _ in self.disk.values()] + list(self.partial.values())
-            assert (sum(taken) if self.capacity.in_bytes else len(taken)) <= self.capacity.limit
+                self.begin(job)
+            assert (self.used if capacity.in_bytes else len(self.disk | self.partial)) <= capacity.limit
         self.now = until
 
     # What senders do.
 
-    def request(self, key, within=0.0, **fields):
-        reply = partial(self.answered, self.version[key])
+    def request(self, key, within=0.0, client=0, then=None, **fields):
+        reply = partial(self.answered, self.version[key], then)
+        self.unanswered[key] += 1
         try:
-            self.tickets.append(self.scheduler.submit(Request(key, **fields), within, reply))
+            ticket = self.scheduler.submit(Request(key, **fields), within, reply, client=self.clients[client])
         except RequestError:
+            self.unanswered[key] -= 1
             return None
-        return self.tickets[-1]
+        self.tickets.append(ticket)
+        return ticket
 
-    def answered(self, version_at_arrival, ticket):
+    def answered(self, version_at_arrival, then, ticket):
         self.answers[ticket] += 1
-        if ticket.op == "serve" and (self.verify or ticket.key not in self.removed):
-            assert self.disk[ticket.key][1] >= version_at_arrival, "served an invalidated copy"
+        self.unanswered[ticket.key] -= 1
+        if ticket.op == "serve" and (self.abilities.verify or ticket.key not in self.removed):
+            size, version = self.disk[ticket.key]
+            assert version >= version_at_arrival, "served an invalidated copy"
+            assert ticket.stored.size in (None, size)
             self.safe_until[ticket] = self.now + ticket.hold
+        if ticket.op == "serve" and self.settings.ttl and ticket.stored.loaded_at:
+            allowed = self.settings.ttl + ticket.stale * self.settings.stale_if_error + 2 * self.settings.tick
+            assert self.now <= ticket.stored.loaded_at + allowed, "served an expired copy"
         assert ticket.op != "drop" or ticket.penalty is not None
+        if then:
+            self.after(0, then)
 
     def release(self, _key=None):
         if self.safe_until:
@@ -107,27 +124,48 @@ class World:
             del self.safe_until[ticket]
             self.scheduler.release(ticket)
 
-    def invalidate(self, key):
-        self.version[key] += 1
-        self.owed += 1
-        self.scheduler.invalidate([key], partial(self.invalidated, key, self.version[key]))
+    def cancel(self, _key=None):
+        if self.tickets:
+            self.cancel_all([self.rng.choice(self.tickets[-10:])])
 
-    def invalidated(self, key, version, removed, error):
+    def vanish(self, _key=None, client=0):
+        self.cancel_all([one for one in self.tickets if one.client is self.clients[client] and not one.op])
+
+    def cancel_all(self, tickets):
+        for ticket in tickets:
+            self.safe_until.pop(ticket, None)
+        self.scheduler.cancel(tickets)
+        assert all(ticket.op for ticket in tickets)
+
+    def invalidate(self, key, prefix=False):
+        keys = [
+            one for one in self.version | Counter(self.busy) | Counter(list(self.disk)) if one.startswith(key)
+        ]
+        keys = keys if prefix else [key]
+        self.version.update(keys)
+        self.owed += 1
+        versions = {one: self.version[one] for one in keys}
+        self.scheduler.invalidate([key], partial(self.invalidated, versions), prefix=prefix)
+
+    def invalidated(self, versions, removed, error):
         self.told += 1
-        assert error or key not in self.disk or self.disk[key][1] >= version
+        assert error or all(key not in self.disk or self.disk[key][1] >= versions[key] for key in versions)
 
     def pin(self, key):
         try:
             self.scheduler.pin(Request(key), 0, partial(self.pin_answered, key))
             self.owed += 1
+            self.pinned.add(key)
         except RequestError:
             pass
 
     def pin_answered(self, key, error):
         self.told += 1
+        self.pin_error = error
         assert error or key in self.disk or key in self.removed
 
     def unpin(self, key):
+        self.pinned.discard(key)
         self.scheduler.unpin(key)
 
     # What the back end does.
@@ -147,150 +185,135 @@ class World:
         assert all(ticket.key != key for ticket in self.safe_until), "evicts a held key"
 
     def fault(self):
-        if self.rng.random() < self.faults:
-            return AdapterError("injected", retry=self.rng.random() < 0.8)
-        return None
+        if not self.faults or self.rng.random() >= self.faults:
+            return None
+        kinds = [{}] * 7 + [{"retry": False}, {"retry": False, "status": 404}, {"retry_after": 0.7}]
+        return AdapterError("injected", **self.rng.choice(kinds))
 
-    def finish(self, job, outcome):
-        self.busy.remove(job.slot.key)
-        self.partial.pop(job.slot.key, None)
-        self.scheduler.finished(job, outcome)
+    def measure_space(self, _key=None):
+        self.scheduler.on_disk(None if self.space == float("inf") else max(0, self.space - self.used))
 
-    def load_begins(self, job, key):
-        assert key not in self.disk, "loads a resident key"
-        self.loads += 1
-        self.partial[key], size = 0, self.size_of(key)
-        chunked = self.rng.random() < self.chunked
-        totals = sorted({size // 3, size // 2, size}) if chunked else [size]
-        self.after(self.latency(), self.load_goes_on, job, totals, self.version[key])
-
-    def load_goes_on(self, job, totals, version):
-        key = job.slot.key
-        if error := self.fault():
-            self.finish(job, error)
-        elif not totals:
-            self.disk[key] = (self.partial[key], version)
-            self.removed.discard(key)
-            self.finish(job, Stored(key, size=self.partial[key]))
-        else:
-            write = partial(self.after, 0, self.write, job, totals, version)
-            timeout = partial(self.time_out, job, len(totals), totals)
-            try:
-                if self.scheduler.reserve(job, totals[0], write):
-                    write(None)
-                elif self.faults:
-                    self.after(self.rng.choice([0.1, 1000]), timeout)
-            except AdapterError as refusal:
-                self.finish(job, refusal)
-
-    def time_out(self, job, chunks_left, totals):
-        if job.granted is not None and job.slot.key in self.busy and len(totals) == chunks_left:
-            totals.clear()
-            self.finish(job, AdapterError("timed out"))
-
-    def write(self, job, totals, version, error):
-        if error:
-            self.finish(job, error)
-        else:
-            self.partial[job.slot.key] = totals.pop(0)
-            self.after(self.latency() if totals else 0, self.load_goes_on, job, totals, version)
-
-    def evict_begins(self, job, key):
-        self.check_not_held(key)
-        self.after(self.latency() / 10, self.evict_ends, job, key)
-
-    def evict_ends(self, job, key):
-        if not (error := self.fault()):
-            self.disk.pop(key, None)
-        self.finish(job, error)
-
-    def verify_begins(self, job, key):
-        self.after(self.latency() / 50, lambda: self.finish(job, self.fault() or key in self.disk))
+    def crowd_disk(self, _key=None):
+        self.space = self.rng.choice([0, 50, 200, 10_000])
+        self.measure_space()
 
     def remove(self, key):
         if key not in self.busy and self.disk.pop(key, None):
             self.removed.add(key)
 
+    def stored(self, key, **more):
+        return Stored(key, size=self.disk[key][0], headers=self.headers, **more)
+
     def list(self, _key=None):
         if not self.listing:
             self.listing = True
             self.scheduler.begin_listing()
-            self.after(self.latency(), self.listed, [Stored(k, size=s) for k, (s, _) in self.disk.items()])
+            self.after(self.latency(), self.listed, [self.stored(key) for key in self.disk])
 
     def listed(self, found):
-        self.listing = False
         self.scheduler.listed(found)
         self.scheduler.end_listing(complete=True)
-        self.scheduler.square(1000)
+        self.square()
 
+    def square(self):
+        self.listing = not self.scheduler.square(4)
+        if self.listing:
+            self.after(0.001, self.square)
 
-def simulate(seed):
-    rng = random.Random(seed)
-    keys = [f"k{number}" for number in range(rng.choice([3, 8, 30]))]
-    sizes = {key: rng.choice([0, 1, 10, 30, 60, 99, 400]) for key in keys}
-    settings = Settings(
-        rng.choice([1, 2, 5, 20, "100B", "300B", "2kB"]),
-        policy=rng.choice([*POLICIES, "guarded", "guarded"]),
-        seed=seed,
-        weight_by=rng.choice(["one", "size"]),
-        hold=rng.choice([0, 0, 0.05, 0.05, 0.25, 0.25, 2.0]),
-        headroom=rng.choice([0, 0.05, 0.3]),
-        concurrency=rng.choice([1, 3, 32]),
-        ttl=rng.choice([None, None, 0.5]),
-        max_windows=rng.choice([5, 1000]),
-    )
-    bare = rng.random() < 0.15
-    world = World(
-        settings,
-        rng,
-        size_of=sizes.get,
-        latency=lambda: rng.choice([0, 0.01, 0.05, 0.05, 0.6]) * rng.random(),
-        faults=rng.choice([0, 0.02, 0.3]),
-        verify=rng.random() < 0.7 and not bare,
-        bare=bare,
-    )
-    world.chunked = rng.choice([0, 0.5])
-    for key in rng.sample(keys, rng.choice([0, 1])):
-        if sizes[key] <= 100:
-            world.disk[key] = (sizes[key], 0)
-    world.scheduler.begin_listing()
-    world.listed([Stored(key, size=size) for key, (size, _) in world.disk.items()])
+    # Each call is a generator. It yields how long it takes, and returns an outcome for each of its keys.
 
-    others = [world.release, world.invalidate, world.pin, world.unpin, world.unpin, world.remove, world.list]
-    others = others[:-1] if bare else others  # A bare set is never listed.
-    others = rng.sample(others, rng.randrange(len(others) + 1))
-    pace, at = rng.choice([0.002, 0.03, 0.3]), 0.0
-    for _ in range(rng.randrange(1, 120)):
-        at += rng.expovariate(1 / pace)
-        key = rng.choice(keys)
-        if others and rng.random() < 0.25:
-            world.after(at, rng.choice(others), key)
-            continue
-        fields = {
-            "within": rng.choice([0, 0, 0.1, 1, 3]),
-            "weight": rng.choice([0, 1, 1, 16]),
-            "size": rng.choice([1, sizes[key], 20]),
-        }
-        fields.update(rng.choice([{}] * 6 + [{"penalty": 0.5}, {"delay": 2.0}]))
-        world.after(at, partial(world.request, key, **fields))
-    world.run(at + 1e-6)
+    def begin(self, job):
+        jobs = (job, *job.along)
+        keys = [one.slot.key for one in jobs]
+        assert self.busy.isdisjoint(keys), "two calls for one key"
+        self.busy.update(keys)
+        self.calls += job.op == "load"
+        assert self.calls <= self.settings.concurrency and len(keys) <= self.settings.batch
+        self.go_on(getattr(self, job.op + "_call")(jobs, keys), jobs)
 
-    if rng.random() < 0.2:
-        world.scheduler.stop()
-        world.run(rng.choice([0, 0.1]))
-        world.scheduler.abort(AdapterError("stopping"))
-    else:
-        world.run(200)
-        world.faults = 0
-        for key in keys:  # With a time to live, a pinned key is loaded again for ever.
-            world.after(0, world.unpin, key)
-        world.run(200)
-        stats = world.scheduler.snapshot()
-        assert world.scheduler.quiet and not world.busy
-        assert stats.resident_objects >= len(world.disk), "lost track of an object"
+    def go_on(self, call, jobs):
+        try:
+            step = next(call)
+        except StopIteration as end:
+            self.finish(jobs, end.value)
+        else:
+            again = partial(self.go_on, call, jobs)
+            step(again) if callable(step) else self.after(step, again)
 
-    assert [world.answers[ticket] for ticket in world.tickets] == [1] * len(world.tickets)
-    assert world.told == world.owed
-    summary = world.scheduler.stats.summary
-    assert summary.requests == len(world.tickets) == summary.served + summary.dropped + summary.failed
-    return world
+    def finish(self, jobs, outcomes):
+        self.calls -= jobs[0].op == "load"
+        for job in jobs:
+            self.partial.pop(job.slot.key, None)
+            job.received = 0
+        if isinstance(outcomes[0], NoSpaceError):
+            self.measure_space()
+        for job, outcome in zip(jobs, outcomes, strict=True):
+            self.busy.remove(job.slot.key)
+            if job.op == "load" and isinstance(outcome, AdapterError) and outcome.retry_after:
+                self.left_alone_until = max(self.left_alone_until, self.now + outcome.retry_after)
+            self.scheduler.finished(job, outcome)
+
+    def evict_call(self, _jobs, keys):
+        self.check_not_held(keys[0])
+        yield self.latency() / 10
+        if not (error := self.fault()):
+            self.disk.pop(keys[0], None)
+        return [error]
+
+    def verify_call(self, _jobs, keys):
+        yield self.latency() / 50
+        return [self.fault() or keys[0] in self.disk]
+
+    def load_call(self, jobs, keys):
+        assert self.now >= self.left_alone_until, "did not leave the origin alone"
+        for job, key in zip(jobs, keys, strict=True):
+            assert self.unanswered[key] or key in self.pinned, "loads for nobody"
+            assert job.copy or key not in self.disk, "loads a resident key"
+        self.fetches.append((self.now, keys))
+        versions, latency = {key: self.version[key] for key in keys}, self.latency()
+        yield min(latency, jobs[0].patience)
+        if error := StartOverError("slow") if latency > jobs[0].patience else self.fault():
+            return [error] * len(jobs)
+        if jobs[0].copy and keys[0] in self.disk and self.rng.random() >= self.changed:
+            return [self.stored(keys[0], unchanged=True, loaded_at=self.now)]
+        for job in jobs:
+            if error := (yield from self.transfer(job, job.slot.key)):
+                return [error if one is job else StartOverError("batch") for one in jobs]
+        for key in keys:
+            self.check_not_held(key)
+            self.disk[key] = (self.partial.pop(key), versions[key])
+            self.removed.discard(key)
+        return [self.stored(key, loaded_at=self.now) for key in keys]
+
+    def transfer(self, job, key):
+        size, self.partial[key] = self.size_of(key), 0
+        chunked = self.chunked and self.rng.random() < self.chunked
+        for total in sorted({size // 3, size // 2, size}) if chunked else [size]:
+            if error := (yield from self.reserve(job, total)):
+                return error
+            more = total - self.partial[key]
+            if self.space < float("inf") and self.used + more > self.space:
+                return NoSpaceError("no space left")
+            self.partial[key] = job.received = total
+            yield more / self.rate + (self.latency() if total < size else 0)
+            if error := self.fault():
+                return error
+        return None
+
+    def reserve(self, job, total):
+        verdicts, resumes = [], []
+
+        def decide(error):
+            verdicts.append(error)
+            if len(verdicts) == 1:
+                self.after(0, resumes[0])
+
+        try:
+            if self.scheduler.reserve(job, total, decide):
+                return None
+        except AdapterError as refusal:
+            return refusal
+        if self.faults:
+            self.after(self.rng.choice([0.1, 100]), decide, AdapterError("timed out"))
+        yield resumes.append
+        return verdicts[0]

@@ -7,7 +7,8 @@ import pytest
 
 from duecache.stream import Settings
 
-from support.simulation import World, simulate
+from support.random_run import simulate
+from support.simulation import World
 
 SEEDS = int(os.environ.get("DUECACHE_TEST_SEEDS", "400"))
 

@@ -1,33 +1,13 @@
 """Worked cases on the fake clock."""
 
 import random
+from functools import partial
 
 import pytest
 
-from duecache.stream import AdapterError, Settings
+from duecache.stream import AdapterError
 
-from support.simulation import World
-
-
-def world(capacity=100, latency=0.05, size_of=lambda key: 1, **settings):
-    settings = Settings(capacity, **{"policy": "lru-wait", "wait": "always", **settings})
-    return World(settings, random.Random(0), latency=lambda: latency, size_of=size_of)
-
-
-def send(w, *keys, wait=0.0, **fields):
-    for key in keys:
-        w.after(0, lambda key=key: w.request(key, **fields))
-    w.run(wait)
-    return w.tickets[-1]
-
-
-def do(w, action, key, wait=0.0):
-    w.after(0, action, key)
-    w.run(wait)
-
-
-def times(w, op, key):
-    return [line["time"] - 1000 for line in w.log if (line["op"], line["key"]) == (op, key)]
+from support.cases import START, do, outcome, send, times, world
 
 
 def test_a_load_starts_just_early_enough():
@@ -159,3 +139,129 @@ def test_an_idle_cache_does_not_tick():
     w = world()
     send(w, "a", within=3600, wait=3000)
     assert sum(w.scheduler.stats.tick_duration.counts) < 5
+
+
+def steady_traffic(slow_share):
+    chance = random.Random(1)
+    w = world(60, lambda: 2.5 if chance.random() < slow_share else 0.02, policy="fast", wait="if-it-pays")
+    keys = random.Random(2).choices(range(300), [1 / (n + 1) ** 0.6 for n in range(300)], k=3000)
+    for step, key in enumerate(keys):
+        w.after(step / 100, w.request, f"k{key}", 5)
+    w.run(60)
+    return w
+
+
+def test_rare_slow_loads_neither_stretch_the_lead_nor_make_anyone_late():
+    even, rough = steady_traffic(0), steady_traffic(0.01)
+    assert rough.loads <= 1.05 * even.loads and rough.stats.lead < 0.3
+    assert rough.stats.restarts > 3 and not even.stats.restarts
+    assert rough.stats.summary.late <= 6  # those who waited for the first
+
+
+def test_a_load_that_is_always_slow_is_started_over_only_once():
+    w = steady_traffic(0.01)
+    w.latency, loads = lambda: 2, w.loads
+    assert outcome(send(w, "slow", within=1, wait=9)) == "late" and w.loads == loads + 2
+
+
+def test_the_lead_forgets_an_origin_that_was_slow_long_ago():
+    w = world(latency=2)
+    send(w, *"abcde", wait=100)
+    w.latency = lambda: 0.02
+    for key in "fghi":
+        send(w, key, wait=1)
+    assert w.stats.lead < 0.2
+
+
+@pytest.mark.parametrize("seen_before", [False, True])
+def test_a_large_key_starts_early_enough_for_its_size(seen_before):
+    w = world("1GB", 0.02, lambda key: 100_000_000 if key.startswith("big") else 1000)
+    w.rate = 50e6
+    send(w, *(f"k{n}" for n in range(300)), *["big-0"] * seen_before, wait=10)
+    big = send(w, "big-1", size=100_000_000, within=10)
+    small = send(w, "small", size=1000, within=4, wait=11)
+    assert outcome(big) == outcome(small) == "on time" and times(w, "load", "small")[0] > 13.5
+    assert not seen_before or times(w, "load", "big-1")[0] > 16
+
+
+@pytest.mark.parametrize("slack", [3, 60])
+def test_slow_loads_that_could_wait_leave_places_for_one_that_cannot(slack):
+    w = world(latency=5, wait="if-it-pays")
+    send(w, *(f"slow{n}" for n in range(40)), within=slack, wait=2.5)
+    w.latency = lambda: 0.02
+    assert outcome(send(w, "quick", within=1, wait=1)) == "on time"
+
+
+def test_urgent_loads_use_every_place():
+    w = world(latency=1)
+    send(w, *(f"k{n}" for n in range(40)), wait=0.5)
+    assert w.calls == 32
+
+
+@pytest.mark.parametrize(("wait", "seconds"), [("if-it-pays", (0, 1)), ("always", (15, 21))])
+def test_callers_in_a_closed_loop_do_not_wait_for_a_cache_that_never_fills(wait, seconds):
+    w = world(1000, wait=wait)
+
+    def ask(caller, left):
+        if left:
+            w.request(f"{caller}-{left}", 2, then=partial(ask, caller, left - 1))
+
+    for caller in range(16):
+        w.after(0, ask, caller, 10)
+    w.run(30)
+    assert w.loads == 160 and seconds[0] < w.log[-1]["time"] - START < seconds[1]
+
+
+def test_a_miss_waits_where_room_is_wanted_or_it_may_be_dropped():
+    w = world("100B", size_of={"a": 80, "b": 30, "c": 5, "d": 5}.get, policy="fast", wait="if-it-pays")
+    assert send(w, "d", size=5, penalty=0.1, within=3, wait=1).op is None
+    assert send(w, "a", size=80, within=3, wait=3).op == "serve"
+    assert send(w, "b", size=30, within=3, wait=1).op is None
+    w.run(3)
+    assert send(w, "c", size=5, within=3, wait=1).op is None  # It fits, but only in the gap that a has left.
+
+
+@pytest.mark.parametrize(("slack", "result"), [(8, "on time"), (3, "late")])
+def test_a_load_that_waited_rides_out_an_outage_of_a_second(slack, result):
+    w = world(latency=0.02)
+    send(w, "warm-up", wait=1)
+    first = len(w.fetches)
+    w.fault = lambda: AdapterError("down") if w.now < w.fetches[first][0] + 1 else None
+    assert outcome(send(w, "a", within=slack, wait=12)) == result
+
+
+def test_nothing_is_evicted_for_a_size_that_is_only_a_guess():
+    w = world("200MB", size_of=lambda key: 10_000_000 if key.startswith("big") else 1000, weight_by="size")
+    send(w, *(f"big{n}" for n in range(10)), wait=1)
+    send(w, *(f"small{n}" for n in range(50)), wait=1)
+    send(w, *(f"hint{n}" for n in range(50)), penalty=1e9, wait=1)
+    assert len(w.disk) == 110 and w.stats.summary.load_cost == 100_100_000
+
+
+def test_a_key_that_was_too_large_is_looked_at_again_less_and_less_often():
+    sizes = {"a": 500}
+    w = world("100B", size_of=sizes.get)
+    send(w, "a")
+    for _ in range(100):
+        send(w, "a", wait=0.1)
+    assert w.loads == 4
+    sizes["a"] = 50
+    assert outcome(send(w, "a", size=50, wait=1)) == "on time"
+
+
+def test_the_earliest_miss_takes_other_waiting_keys_along():
+    w = world(can=["load_many"], batch=3, wait="if-it-pays")
+    send(w, "warm-up", wait=1)
+    for key, within in [("e", 4.5), ("b", 2), ("d", 4), ("a", 1), ("c", 3)]:
+        send(w, key, within=within)
+    w.run(6)
+    assert [keys for _, keys in w.fetches[1:]] == [list("abc"), list("de")]
+    assert w.fetches[2][0] - START > 4.5 and {outcome(ticket) for ticket in w.tickets} == {"on time"}
+
+
+def test_a_batch_in_a_full_cache_waits_for_its_evictions():
+    w = world(100, can=["load_many"], batch=20, hold=0)
+    send(w, *(f"old{n}" for n in range(100)), wait=5)
+    first = len(w.fetches)
+    send(w, *(f"new{n}" for n in range(40)), within=3, wait=5)
+    assert [len(keys) for _, keys in w.fetches[first:]] == [20, 20]

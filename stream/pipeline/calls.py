@@ -1,7 +1,9 @@
-"""Makes a job's adapter call, with its timeout, and turns whatever happens into an outcome."""
+"""Makes jobs' adapter calls, with their timeouts, and turns whatever happens into outcomes."""
 
+import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from math import inf
 
 import anyio
 
@@ -13,82 +15,70 @@ from .scheduler import Scheduler
 from .slots import Job
 
 
-class Call:
-    """One call in flight. It times out after a silence, not after a length of time."""
+class Alarm:
+    """A deadline that is cheap to put off: its timer is set anew only when it rings too soon."""
 
-    def __init__(self, job: Job, scheduler: Scheduler, timeout: float) -> None:
-        self.jobs = (job, *job.along)
-        self.scope = anyio.CancelScope(deadline=anyio.current_time() + min(timeout, job.patience))
-        self.refused: tuple[Job, AdapterError] | None = None
-        self._scheduler, self._timeout = scheduler, timeout
-        self._impatient = job.patience < timeout
+    def __init__(self, ring: Callable[[], None]) -> None:
+        self._ring, self._loop = ring, asyncio.get_running_loop()
+        self._deadline = self._set_for = inf
+        self._timer: asyncio.TimerHandle | None = None
 
-    def order(self, job: Job) -> Load:
-        reserve, progress = partial(self._reserve, job), partial(self._progress, job)
-        slot = job.slot
-        return Load(
-            slot.key, size=job.size, target=slot.target, reserve=reserve, progress=progress, copy=job.copy
-        )
+    def set(self, seconds: float) -> None:
+        self._deadline = self._loop.time() + seconds
+        if self._deadline < self._set_for:
+            self._wind()
 
-    def silence(self) -> AdapterError:
-        if self._impatient:
-            return StartOverError("the origin was slow to answer")
-        code: Code = "origin" if self.jobs[0].op == "load" else "back_end"
-        return AdapterError(f"timed out after {self._timeout:g} s", code=code)
+    def close(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
 
-    def _heard(self) -> None:
-        self._impatient = False
-        self.scope.deadline = anyio.current_time() + self._timeout
+    def _wind(self) -> None:
+        self.close()
+        self._set_for = self._deadline
+        self._timer = self._loop.call_at(self._deadline, self._check) if self._deadline < inf else None
 
-    def _progress(self, job: Job, size: int) -> None:
-        job.received = size
-        self._heard()
-
-    async def _reserve(self, job: Job, size: int) -> None:
-        verdict: list[AdapterError | None] = []
-
-        def decide(error: AdapterError | None) -> None:
-            verdict.append(error)
-            decided.set()
-
-        self._heard()
-        try:
-            if not self._scheduler.reserve(job, size, decide):
-                decided = anyio.Event()
-                await decided.wait()
-                if verdict[0] is not None:
-                    raise verdict[0]
-                self._heard()
-        except AdapterError as error:
-            self.refused = job, error
-            raise
+    def _check(self) -> None:
+        if self._deadline <= self._set_for:
+            self._deadline = inf
+            self._ring()
+        self._wind()
 
 
-class Calls:
+class Caller:
+    """Makes one call at a time. A call times out after a silence, not after a length of time."""
+
     def __init__(
         self, adapter: Adapter, scheduler: Scheduler, timeout: float, warn: Callable[[str], None]
     ) -> None:
         self._adapter, self._scheduler, self._timeout, self._warn = adapter, scheduler, timeout, warn
         self._batches = offers(adapter, "load_many")
+        self._scope = anyio.CancelScope()
+        self._alarm = Alarm(lambda: self._scope.cancel())
+        self._impatient = False
+        self._refused: tuple[Job, AdapterError] | None = None
+
+    def close(self) -> None:
+        self._alarm.close()
 
     async def make(self, job: Job) -> Sequence[Outcome]:
         """An outcome for `job`, and one for each that goes along with it. Raises only FencedError."""
-        call = Call(job, self._scheduler, self._timeout)
+        jobs = (job, *job.along)
         outcomes: Sequence[Outcome] | None = None
+        self._impatient, self._refused = job.patience < self._timeout, None
+        self._alarm.set(min(job.patience, self._timeout))
         try:
-            with call.scope:
-                outcomes = await self._ask(call, job)
+            with anyio.CancelScope() as self._scope:
+                outcomes = await self._ask(job)
             if outcomes is None:
-                raise call.silence()
+                raise self._silence(job)
         except AdapterError as error:
-            culprit = call.refused[0] if call.refused and call.refused[1] is error else None
+            culprit = self._refused[0] if self._refused and self._refused[1] is error else None
             innocent = StartOverError("another key of its batch found no room")
-            outcomes = [error if culprit in (None, one) else innocent for one in call.jobs]
+            outcomes = [error if culprit in (None, one) else innocent for one in jobs]
         except Exception as raised:  # An adapter's own fault costs that call and no more.
-            fault = AdapterError(f"{type(raised).__name__}: {raised}")
-            fault.__cause__ = raised
-            outcomes = [fault] * len(call.jobs)
-        for one, outcome in zip(call.jobs, outcomes, strict=True):
+            outcomes = [_fault(raised)] * len(jobs)
+        self._alarm.set(inf)
+        for one, outcome in zip(jobs, outcomes, strict=True):
             if isinstance(outcome, AdapterError):
                 await self._note(one, outcome)
         return outcomes
@@ -100,7 +90,7 @@ class Calls:
         except Exception as error:
             self._warn(f"measuring the free space failed: {str(error) or 'timed out'}")
 
-    async def _ask(self, call: Call, job: Job) -> Sequence[Outcome]:
+    async def _ask(self, job: Job) -> Sequence[Outcome]:
         adapter = self._adapter
         if job.op == "verify":
             return (await adapter.verify(job.slot.key),)
@@ -108,11 +98,45 @@ class Calls:
             await adapter.evict(job.slot.key)
             return (None,)
         if job.copy is not None:
-            return (await adapter.revalidate(call.order(job)),)
+            return (await adapter.revalidate(self._order(job)),)
         if not self._batches:
-            return (await adapter.load(call.order(job)),)
-        loads = [call.order(one) for one in call.jobs]
-        return _in_order(await adapter.load_many(loads), [one.slot.key for one in call.jobs])
+            return (await adapter.load(self._order(job)),)
+        loads = [self._order(one) for one in (job, *job.along)]
+        keys = [load.key for load in loads]
+        return _in_order(await adapter.load_many(loads), keys)
+
+    def _order(self, job: Job) -> Load:
+        slot, reserve, progress = job.slot, partial(self._reserve, job), partial(self._progress, job)
+        return Load(
+            slot.key, size=job.size, target=slot.target, reserve=reserve, progress=progress, copy=job.copy
+        )
+
+    def _progress(self, job: Job, size: int) -> None:
+        job.received, self._impatient = size, False
+        self._alarm.set(self._timeout)
+
+    async def _reserve(self, job: Job, size: int) -> None:
+        verdict: asyncio.Future[AdapterError | None] = asyncio.Future()
+
+        def decide(error: AdapterError | None) -> None:
+            if not verdict.cancelled():
+                verdict.set_result(error)
+
+        self._progress(job, job.received)
+        try:
+            if not self._scheduler.reserve(job, size, decide):
+                if (refusal := await verdict) is not None:
+                    raise refusal
+                self._progress(job, job.received)
+        except AdapterError as error:
+            self._refused = job, error
+            raise
+
+    def _silence(self, job: Job) -> AdapterError:
+        if self._impatient:
+            return StartOverError("the origin was slow to answer")
+        code: Code = "origin" if job.op == "load" and job.granted is None else "back_end"
+        return AdapterError(f"timed out after {self._timeout:g} s", code=code)
 
     async def _note(self, job: Job, error: AdapterError) -> None:
         if isinstance(error, FencedError):
@@ -134,9 +158,12 @@ def _in_order(loaded: Mapping[str, Loaded] | Sequence[Loaded] | None, keys: list
         outcomes = [loaded.get(key, missing) for key in keys]
     elif len(outcomes := list(loaded)) != len(keys):
         raise AdapterError(f"load_many gave {len(outcomes)} results for {len(keys)} loads", retry=False)
-    return [
-        AdapterError(f"{type(one).__name__}: {one}")
-        if isinstance(one, Exception) and not isinstance(one, AdapterError)
-        else one
-        for one in outcomes
-    ]
+    return [_fault(one) if isinstance(one, Exception) else one for one in outcomes]
+
+
+def _fault(raised: Exception) -> AdapterError:
+    if isinstance(raised, AdapterError):
+        return raised
+    error = AdapterError(f"{type(raised).__name__}: {raised}")
+    error.__cause__ = raised
+    return error

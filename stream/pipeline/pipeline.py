@@ -4,7 +4,6 @@ This class is the only way in. A source of records takes a `sender`, and one tha
 uses the `_nowait` methods. The callbacks given to either must not call back into the pipeline.
 """
 
-import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
@@ -14,13 +13,13 @@ from typing import Any, Self
 
 import anyio
 import anyio.lowlevel
-from anyio.abc import TaskGroup
 
 from ..model import DuecacheError, Request, UsageError
 from ..wire.records import Rules
 from .adapter import Adapter, FencedError, Stored, offers, with_defaults
 from .books import Log
-from .calls import Calls
+from .calls import Caller
+from .crew import Crew
 from .errors import STOPPING, RefusedError
 from .inventory import Abilities
 from .messages import Inbox, Message, Sender
@@ -33,7 +32,7 @@ from .tasks import task_group
 
 logger = logging.getLogger("duecache")
 
-_STEPS_BETWEEN_YIELDS = 128  # An adapter that never suspends must not keep the event loop to itself.
+_KEYS_AT_A_TIME = 128
 _SECONDS_BETWEEN_WARNINGS = 5.0
 _SECONDS_BETWEEN_MEASURES = 1.0
 
@@ -66,14 +65,11 @@ class Pipeline(Requester):
         self._scheduler = Scheduler(
             settings, abilities, lambda: start + time.monotonic(), self._wake, warn=logger.warning, log=log
         )
-        self._adapter_calls = Calls(adapter, self._scheduler, settings.timeout, self._warn)
         self.budget, self.hold = self._scheduler.budget, self._scheduler.hold
         self.rules = Rules(default_within=settings.default_within, weight_by=settings.weight_by)
         self._own = self.sender("pipeline", self._receive)
         self._context: AbstractAsyncContextManager[None] | None = None
-        self._tasks: TaskGroup | None = None
-        self._idle_workers: list[asyncio.Future[None]] = []
-        self._worker_coming = False  # One is about to look for a job.
+        self._crew: Crew | None = None  # while it runs
         self._stirred = False
         self._change: anyio.Event | None = None
         self._next_warning = 0.0
@@ -85,7 +81,7 @@ class Pipeline(Requester):
     @property
     def ready(self) -> bool:
         """Whether it has adopted what the cache holds, and is not stopping."""
-        return self._tasks is not None and not self._scheduler.stopping
+        return self._crew is not None and not self._scheduler.stopping
 
     # The way in for duecache's own sources. docs/library.md lists what is public.
 
@@ -181,16 +177,16 @@ class Pipeline(Requester):
 
     async def until_answered(self) -> None:
         """Wait for every request that has a time to be answered; `stop` answers the others."""
-        while self._tasks is not None and self._scheduler.has_deadlines:
+        while self._crew is not None and self._scheduler.has_deadlines:
             await anyio.sleep(self.settings.tick)
 
     async def stop(self) -> None:
         """Refuse new requests, load for those that wait for up to `drain` seconds, and fail the rest."""
-        if self._tasks is None:
+        if self._crew is None:
             return
         self._scheduler.stop()
         with anyio.move_on_after(self.settings.drain):
-            while self._tasks is not None and not self._scheduler.quiet:
+            while self._crew is not None and not self._scheduler.quiet:
                 await self._changed()
         self._abort(RefusedError(STOPPING, "stopping"))
 
@@ -213,9 +209,9 @@ class Pipeline(Requester):
             self.log_seed()
         try:
             can_list = await self._list()
-            await self._adapter_calls.measure_space()
+            await self._new_caller().measure_space()
             async with task_group() as tasks:
-                self._tasks = tasks
+                self._crew = Crew(tasks, self._scheduler, self._new_caller, self._abort)
                 tasks.start_soon(self._keep_time)
                 tasks.start_soon(self._watch_space)
                 if can_list:
@@ -232,8 +228,8 @@ class Pipeline(Requester):
                 await self._adapter.close()
 
     def _abort(self, error: DuecacheError) -> None:
-        if self._tasks is not None:
-            self._tasks = None
+        if self._crew is not None:
+            self._crew.dismissed, self._crew = True, None
             self._scheduler.abort(error)
 
     async def _send(self, message: dict[str, Any]) -> None:
@@ -241,12 +237,12 @@ class Pipeline(Requester):
             await anyio.lowlevel.checkpoint()
         else:
             await self.keep_pace(self._own)
-        if self._tasks is None:
+        if self._crew is None:
             raise AnswerError("the pipeline is not running: use it in `async with`", "stopping")
         self._own.take(message)
 
     def _withdraw(self, call_id: int) -> None:
-        if self._tasks is not None:
+        if self._crew is not None:
             self._own.take({"op": "cancel", "id": call_id})
 
     def _wake(self) -> None:
@@ -254,7 +250,8 @@ class Pipeline(Requester):
         if self._change is not None:
             self._change.set()
             self._change = None
-        self._hire()
+        if self._crew is not None:
+            self._crew.rouse()
 
     async def _changed(self) -> None:
         self._change = self._change or anyio.Event()
@@ -262,10 +259,10 @@ class Pipeline(Requester):
 
     async def _keep_time(self) -> None:
         tick, late_by = self.settings.tick, 0.0
-        while self._tasks is not None:
+        while self._crew is not None:
             self._stirred = False
             nothing_due_until = anyio.current_time() + self._scheduler.tick(late_by)
-            self._hire()
+            self._crew.rouse()
             next_tick = anyio.current_time() + tick
             await anyio.sleep_until(next_tick)
             late_by = max(0.0, anyio.current_time() - next_tick)
@@ -273,40 +270,8 @@ class Pipeline(Requester):
                 with anyio.CancelScope(deadline=nothing_due_until):
                     await self._changed()
 
-    def _hire(self) -> None:
-        """Set one more worker going. Each hires the next when it takes a job."""
-        if self._worker_coming or self._tasks is None or not self._scheduler.has_work:
-            return
-        self._worker_coming = True
-        if not self._idle_workers:
-            self._tasks.start_soon(self._work)
-        elif not (hired := self._idle_workers.pop()).done():
-            hired.set_result(None)
-
-    async def _work(self) -> None:
-        """A worker that finds no job waits to be hired again: a task costs more to start than a hit does."""
-        scheduler, streak = self._scheduler, 0
-        while self._tasks is not None:
-            job = scheduler.next_job()
-            self._worker_coming = False
-            if job is None:
-                self._idle_workers.append(hired := asyncio.get_running_loop().create_future())
-                await hired
-                streak = 0
-                continue
-            self._hire()
-            try:
-                outcomes = await self._adapter_calls.make(job)
-            except FencedError as fenced:
-                self._abort(fenced)
-                raise
-            if self._tasks is None:
-                return
-            self._worker_coming = True
-            for one, outcome in zip((job, *job.along), outcomes, strict=True):
-                scheduler.finished(one, outcome)
-            if not (streak := (streak + 1) % _STEPS_BETWEEN_YIELDS):
-                await anyio.lowlevel.checkpoint()
+    def _new_caller(self) -> Caller:
+        return Caller(self._adapter, self._scheduler, self.settings.timeout, self._warn)
 
     async def _list(self) -> bool:
         """Square the back end's list with ours, in steps short enough to delay no answer."""
@@ -317,7 +282,7 @@ class Pipeline(Requester):
                 return False
             async for stored in listing:
                 found.append(stored)
-                if len(found) == _STEPS_BETWEEN_YIELDS:
+                if len(found) == _KEYS_AT_A_TIME:
                     scheduler.listed(found)
                     found.clear()
                     await anyio.lowlevel.checkpoint()
@@ -325,14 +290,14 @@ class Pipeline(Requester):
             complete = True
         finally:
             scheduler.end_listing(complete=complete)
-        while not scheduler.square(_STEPS_BETWEEN_YIELDS):
+        while not scheduler.square(_KEYS_AT_A_TIME):
             await anyio.lowlevel.checkpoint()
         return True
 
     async def _watch_space(self) -> None:
         while True:
             await anyio.sleep(_SECONDS_BETWEEN_MEASURES)
-            await self._adapter_calls.measure_space()
+            await self._new_caller().measure_space()
 
     async def _watch_for_drift(self) -> None:
         while True:

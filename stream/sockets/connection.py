@@ -102,7 +102,8 @@ class Connection:
                 self._sender.take_all(batch)
                 if self._closing:
                     self.wind_down()
-                await self._pipeline.keep_pace(self._sender)
+                if len(records) > _BATCH or self._sender.crowding:  # Else `receive` lets the others run.
+                    await self._pipeline.keep_pace(self._sender)
                 while self._overfull:
                     await anyio.sleep(0.01)
         return ended

@@ -6,9 +6,9 @@ import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from itertools import islice
+from itertools import chain, islice
 from math import inf
-from typing import Annotated, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
 
 import typer
 
@@ -16,16 +16,20 @@ from ..stream.engine.moments import agreed
 from ..stream.extras import require
 from ..stream.logs.trace import ReadOptions, Trace
 from ..stream.model import Capacity, Request, UsageError
-from .options import CapacityOption, Commands, File, Json
+from .options import CapacityOption, Commands, Files, Json
 from .output import is_stdout, number, open_log, print_json, print_summary, progress
-from .reading import open_trace, report_counts, with_reading
+from .reading import open_trace, report_reading, with_replaying
+from .relay import Relay
+
+if TYPE_CHECKING:
+    from ..offline.packed import Packed
 
 Result = TypeVar("Result")
 
 
-@with_reading
+@with_replaying
 def offline(
-    file: File,
+    files: Files,
     capacity: CapacityOption,
     method: Annotated[
         Literal["approx", "exact", "bound"],
@@ -46,16 +50,18 @@ def offline(
     from ..offline import approximate_schedule, optimal_schedule
     from ..offline.bound import search_bound
     from ..offline.exact import MOST_REQUESTS
-    from ..offline.packed import Packed
 
     room = Capacity.parse(capacity)
     check_seconds("--time-limit", time_limit)
+    trace = open_trace(files, reading, room)
     if method == "bound":
         if commands is not None:
             raise UsageError("--method bound makes no schedule, so it has no --commands to write")
-        packed = Packed.of(read_whole(open_trace(file, reading, room))).as_replayed(room)
+        packed = read_whole(trace)
+        report_reading(trace, room.in_bytes)
         with progress("lower bound") as show:
-            bound, settled = search_bound(packed, room, time_limit, show)
+            bound, settled = search_bound(packed.as_replayed(room), room, time_limit, show)
+        bound += packed.relayed(room).penalty_cost
         if not settled:
             note_unsettled("--time-limit")
         if as_json:
@@ -65,16 +71,19 @@ def offline(
         return
 
     require("scipy", "offline", f"--method {method}")
-    trace = open_trace(file, reading, room)
-    requests = list(agreed(read_whole(trace, MOST_REQUESTS + 1 if method == "exact" else None)))
+    relay = Relay(room)
+    taken = islice(chain.from_iterable(_reading(trace)), MOST_REQUESTS + 1 if method == "exact" else None)
+    requests = list(agreed(relay.fitting(taken)))
+    report_reading(trace, room.in_bytes)
     if method == "exact":
         schedule = _solve(method, lambda _: optimal_schedule(requests, room, seconds=time_limit))
     else:
         schedule = _solve(method, lambda done: approximate_schedule(requests, room, progress=done))
+    relay.add_to(schedule.summary)
     schedule.summary.rejected = trace.rejected
     if commands is not None:
-        with open_log(commands, source=file) as log:
-            log.write_commands(schedule.commands)
+        with open_log(commands, source=trace.files) as log:
+            log.write_commands(relay.among(schedule.commands))
     print_summary(schedule.summary, as_json, stderr=is_stdout(commands))
 
 
@@ -114,11 +123,17 @@ def note_unsettled(flag: str) -> None:
     print(f"duecache: time ran out, so the bound is valid but may be low: raise {flag}", file=sys.stderr)
 
 
-def read_whole(trace: Trace, most: int | None = None) -> Iterator[Request]:
-    """The trace's requests, or the first `most`, with progress, and then a word on what was skipped."""
+def read_whole(trace: Trace) -> "Packed":
+    """All the trace's requests, sorted however far they were out of order."""
+    from ..offline.packed import Packed
+
+    packed, moved = Packed.of(chain.from_iterable(_reading(trace, caller_sorts=True))).in_order()
+    trace.reordered += moved
+    return packed
+
+
+def _reading(trace: Trace, caller_sorts: bool = False) -> Iterator[list[Request]]:
     with progress("reading") as show:
-        for count, request in enumerate(islice(trace, most), 1):
-            yield request
-            if not count % 4096:
-                show(trace.fraction())
-    report_counts(trace)
+        for batch in trace.batches(caller_sorts=caller_sorts):
+            yield batch
+            show(trace.fraction())

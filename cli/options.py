@@ -7,7 +7,10 @@ import typer
 
 from ..stream.policies import POLICIES, ROUNDINGS
 
-File = Annotated[str, typer.Argument(metavar="FILE", help="The requests; - is standard input.")]
+Files = Annotated[
+    list[str],
+    typer.Argument(metavar="FILE...", help="Logs, or folders of them, merged by time; - is standard input."),
+]
 CapacityOption = Annotated[
     str,
     typer.Option("--capacity", metavar="C", help="Objects (500) or, with a unit, bytes (500MB, 2GiB)."),

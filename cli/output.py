@@ -4,17 +4,19 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from itertools import islice
 from pathlib import Path
+from time import monotonic
 from typing import Any, BinaryIO
 
 import msgpack
 import orjson
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-from rich.table import Table
 
 from ..stream.engine.ledger import Summary
 from ..stream.model import Command, DuecacheError, UsageError
+
+_AT_ONCE = 128  # commands in one write
 
 
 def print_json(value: object) -> None:
@@ -27,15 +29,13 @@ def number(value: float) -> str:
 
 
 def print_summary(summary: Summary, as_json: bool, *, stderr: bool = False) -> None:
+    file = sys.stderr if stderr else sys.stdout
     if as_json:
-        print(orjson.dumps(summary.as_dict()).decode(), file=sys.stderr if stderr else sys.stdout)
+        print(orjson.dumps(summary.as_dict()).decode(), file=file)
         return
-    table = Table.grid(padding=(0, 3))
-    table.add_column()
-    table.add_column(justify="right")
-    for name, value in summary.as_dict().items():
-        table.add_row(name.replace("_", " "), number(value), style="bold" if name == "total_cost" else None)
-    Console(stderr=stderr).print(table)
+    cells = {name.replace("_", " "): number(value) for name, value in summary.as_dict().items()}
+    left, right = max(map(len, cells)), max(map(len, cells.values()))
+    print(*(f"{name:{left}}   {value:>{right}}" for name, value in cells.items()), sep="\n", file=file)
 
 
 @contextmanager
@@ -44,21 +44,23 @@ def progress(label: str) -> Iterator[Callable[[float | None], None]]:
 
     A terminal gets a bar. Anything else gets a line every ten seconds, so a short run prints nothing.
     """
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        last = console.get_time()
+    if not (sys.stderr.isatty() or os.environ.get("TTY_COMPATIBLE") == "1"):
+        last = monotonic()
 
         def line(fraction: float | None) -> None:
             nonlocal last
-            if console.get_time() > last + 10:
-                last = console.get_time()
+            if monotonic() > last + 10:
+                last = monotonic()
                 print(f"{label}: {'running' if fraction is None else f'{fraction:.0%}'}", file=sys.stderr)
 
         yield line
         return
+    from rich.console import Console  # It takes longer to import than a short replay takes to run.
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
     text = TextColumn("{task.description}", markup=False)
     columns = (text, BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(label, total=None)
         yield lambda done: bar.update(task, completed=done, total=None if done is None else 1)
 
@@ -67,15 +69,20 @@ def is_stdout(path: Path | None) -> bool:
     return str(path) == "-"
 
 
+def refuse_to_overwrite(flag: str, path: Path, sources: Iterable[str]) -> None:
+    for source in sources if path.is_file() else ():
+        if os.path.exists(source) and path.samefile(source):
+            raise UsageError(f"{flag} would overwrite the input, {source}")
+
+
 @contextmanager
-def open_log(path: Path, *, source: str | None = None) -> Iterator["LogFile"]:
-    """Open a command log, unless it is the very file that the requests are read from."""
+def open_log(path: Path, *, source: str | Iterable[str] | None = None) -> Iterator["LogFile"]:
+    """Open a command log, unless it is a file that the requests are read from."""
     if is_stdout(path):
         yield LogFile(sys.stdout.buffer, path)
         sys.stdout.buffer.flush()
         return
-    if source is not None and path.is_file() and os.path.exists(source) and path.samefile(source):
-        raise UsageError(f"--commands would overwrite the input, {source}")
+    refuse_to_overwrite("--commands", path, [source] if isinstance(source, str) else source or ())
     try:
         file = path.open("wb")
     except OSError as error:
@@ -96,11 +103,15 @@ class LogFile:
         )
 
     def write_commands(self, commands: Iterable[Command]) -> None:
-        for command in commands:
-            record = {"time": command.time, "op": command.op, "key": command.key}
-            if command.op not in ("load", "evict"):
-                record["id"] = command.id
-            self.write(self.encode(record))
+        records = (
+            {"time": c.time, "op": c.op, "key": c.key}
+            if c.op in ("load", "evict")
+            else {"time": c.time, "op": c.op, "key": c.key, "id": c.id}
+            for c in commands
+        )
+        encoded = map(self.encode, records)
+        while data := b"".join(islice(encoded, _AT_ONCE)):
+            self.write(data)
 
     def write(self, data: bytes) -> None:
         try:
@@ -120,5 +131,4 @@ class LogFile:
         return DuecacheError(f"cannot write {self._path}: {error.strerror}")
 
 
-def _json_line(record: dict[str, Any]) -> bytes:
-    return orjson.dumps(record, option=orjson.OPT_APPEND_NEWLINE)
+_json_line = partial(orjson.dumps, option=orjson.OPT_APPEND_NEWLINE)

@@ -24,6 +24,8 @@ GAIN = 1e-4
 SMALLEST_STEP = 0.004
 SETTLED_ROUNDS, SETTLED_GAIN = 50, 0.003
 """A search cut short has still settled if it had this many rounds, and their later half gained no more."""
+LONG_TRACE, LEVEL_ROUNDS, LEVEL_GAIN = 10_000, 2 * PATIENCE, 5e-4
+"""With this many requests rounds are dear, and the search ends once so many of them have gained no more."""
 MOST_ROUNDS = 3000
 ROUNDING = 1e-10
 """The share of the sums that is given up, so that rounding errors cannot lift the bound."""
@@ -56,6 +58,9 @@ def search_bound(
     best, market = [0.0], _Market(line, room.limit)  # The best so far, round by round.
     for value in islice(market.search(), MOST_ROUNDS):
         best.append(max(best[-1], float(ceil(value)) if whole else value))
+        is_tuning = len(line.key) >= LONG_TRACE and market.step < 1 and len(best) > LEVEL_ROUNDS
+        if is_tuning and market.has_gained and best[-1] <= (1 + LEVEL_GAIN) * best[-LEVEL_ROUNDS]:
+            break
         spent = monotonic() - began
         if spent >= seconds:
             level = best[-1] <= (1 + SETTLED_GAIN) * best[len(best) // 2]
@@ -76,6 +81,7 @@ class _Market:
         # A price at which an average key pays its weight while the cache turns over once.
         self._guess = float(line.weight.sum()) / len(line.times) / limit
         self.step = 1.0
+        self.has_gained = False  # over one price for all time. Until then, the step may be too long.
 
     def search(self) -> Iterator[float]:
         """Bounds, most of them better than the one before."""
@@ -101,6 +107,7 @@ class _Market:
             value, use = self._try(np.exp(logs))
             yield value
             if value > best:
+                self.has_gained = best > -np.inf
                 best, best_logs = value, logs
             mark, stalled = (value, 0) if value - GAIN * abs(value) > mark else (mark, stalled + 1)
             if stalled < PATIENCE:
@@ -111,8 +118,12 @@ class _Market:
 
     def _try(self, prices: Floats) -> tuple[float, Floats]:
         """The bound at these prices per gap, and the part of the capacity in use in each period."""
-        rent = np.append(0.0, np.cumsum(np.repeat(prices * self._gaps, self._gaps) * self._share))
+        rent, has_periods = np.zeros(len(self._share) + 1), self._stays.knots is not None
+        np.cumsum(
+            np.repeat(prices * self._gaps, self._gaps) * self._share if has_periods else prices, out=rent[1:]
+        )
         total, taken = self._stays.paths.cheapest(rent)
         whole_cache = self._limit * float(rent[-1])
         value = total - whole_cache - self._stays.refund - ROUNDING * (total + whole_cache)
-        return value, np.add.reduceat(taken * self._share, self._opening) / self._limit
+        taken = np.add.reduceat(taken * self._share, self._opening) if has_periods else taken
+        return value, taken / self._limit

@@ -21,6 +21,13 @@ class Run:
     """The cost so far at the end of each of PERIODS equal parts of the time from first to last arrival."""
     load_cost_by_key: dict[str, float]
     """Empty unless asked for."""
+    byte_hit_ratio: float | None = None
+    """The part of the bytes asked for that were neither loaded nor dropped. None if there are no sizes."""
+
+    @property
+    def hit_ratio(self) -> float:
+        """The part of the requests that took no load of their own, and were not dropped."""
+        return 1 - (self.summary.loads + self.summary.dropped) / self.summary.requests
 
 
 @dataclass
@@ -33,7 +40,11 @@ class Comparison:
     settled: bool
     """False if time ran out while the bound was still rising."""
     too_large: int
-    """Requests left out because their key cannot fit."""
+    """Requests whose key cannot fit. They are left out, unless they are `relayed`."""
+    relayed: bool = False
+    all_fits: bool = False
+    no_waiting: Run | None = None
+    """The featured policy's replay with every request due on arrival, if some could wait."""
 
     def cost(self, policy: str) -> float:
         return self.runs[policy].summary.total_cost
@@ -50,12 +61,57 @@ class Comparison:
         """The policy that a report is about: the default, or failing that the cheapest."""
         return DEFAULT if DEFAULT in self.runs else min(self.runs, key=self.cost)
 
+    @property
+    def left_out(self) -> int:
+        return 0 if self.relayed else self.too_large
+
+    def savings(self) -> str:
+        """The featured policy's saving, and how much of it needs no waiting, as a sentence."""
+        saving = self.saving(self.cost(self.featured))
+        if saving is None or self.featured == BASELINE:
+            return ""
+        text = f"The {self.featured} policy costs {against_lru(saving)} LRU"
+        if self.no_waiting is None:
+            return f"{text}, with no waiting."
+        alone = against_lru(self.saving(self.no_waiting.summary.total_cost) or 0)
+        return f"{text} with waiting, and {alone} LRU with no waiting."
+
+    def hit_ratios(self) -> str:
+        policies = dict.fromkeys([BASELINE, self.featured])
+        text = "Hit ratio by requests: " + ", ".join(
+            f"{p} {percent(self.runs[p].hit_ratio)}" for p in policies
+        )
+        if self.runs[BASELINE].byte_hit_ratio is not None:
+            text += "; by bytes: " + ", ".join(
+                f"{p} {percent(self.runs[p].byte_hit_ratio)}" for p in policies
+            )
+        return f"{text}."
+
+    def remarks(self) -> list[str]:
+        """What the capacity means for this trace."""
+        count = f"{self.too_large:,} request{'s' * (self.too_large != 1)}"
+        if self.all_fits:
+            return ["Everything fits in this capacity, so nothing need be evicted. A smaller one tells more."]
+        if self.left_out:
+            return [f"Left out as too large for this capacity: {count}. --pass-through counts their cost."]
+        return [f"Too large for this capacity, and counted in every cost: {count}."] if self.too_large else []
+
     def as_dict(self) -> dict[str, Any]:
+        alone = None if self.no_waiting is None else self.no_waiting.summary.total_cost
         return {
             "capacity": self.capacity.limit,
             "unit": "bytes" if self.capacity.in_bytes else "objects",
             "lower_bound": self.bound,
             "bound_settled": None if self.bound is None else self.settled,
+            "everything_fits": self.all_fits,
+            "too_large": self.too_large,
+            "no_waiting": None
+            if alone is None
+            else {"policy": self.featured, "total_cost": alone, "saving_over_lru": self.saving(alone)},
+            "hit_ratios": {
+                policy: {"requests": run.hit_ratio, "bytes": run.byte_hit_ratio}
+                for policy, run in self.runs.items()
+            },
             "policies": [
                 {
                     "policy": policy,
@@ -94,6 +150,10 @@ def amount(cost: float) -> str:
 
 def percent(share: float | None) -> str:
     return "-" if share is None else f"{share:z,.1%}"
+
+
+def against_lru(saving: float) -> str:
+    return f"{percent(abs(saving))} {'less' if saving > 0 else 'more'} than" if saving else "the same as"
 
 
 def describe(capacity: Capacity) -> str:

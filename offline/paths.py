@@ -40,6 +40,7 @@ class Paths:
         self._goals = number[goals]
         self._distance = np.zeros(len(nodes) + 1)
         self._through = np.zeros(len(heads))  # the distance to each edge's head by way of that edge
+        self._scratch, self._rents = np.zeros(len(heads)), edges.since != edges.until
         first_edge = np.searchsorted(edges.head, np.arange(1, len(nodes) + 2))
         self._levels = []
         for low, high in pairwise([0, *(np.flatnonzero(np.diff(level[nodes])) + 1), len(nodes)]):
@@ -55,24 +56,27 @@ class Paths:
         `rent[t]` is the price of one unit of space from the first instant to instant t.
         """
         edges, distance, through = self._edges, self._distance, self._through
-        np.subtract(rent[edges.until], rent[edges.since], out=through)
+        # Every index is in range, and "clip" spares numpy a check and a copy.
+        rent.take(edges.until, out=through, mode="clip")
+        through -= rent.take(edges.since, out=self._scratch, mode="clip")
         through *= edges.size
         through += edges.cost
         for tails, costs, groups, distances in self._levels:
-            costs += distance[tails]
+            costs += distance.take(tails)
             np.minimum.reduceat(costs, groups, out=distances)
 
-        tight = np.flatnonzero(through == distance[edges.head])
+        tight = np.flatnonzero(through == distance.take(edges.head, out=self._scratch, mode="clip"))
         entered_by = np.zeros(len(distance), np.intp)
-        entered_by[edges.head[tight]] = tight
-        before = edges.tail[entered_by]
+        entered_by[edges.head.take(tight)] = tight
         visited, nodes = [], self._goals
         while len(nodes):
-            visited.append(nodes)
-            nodes = before[nodes]
+            visited.append(entered_by.take(nodes))
+            nodes = edges.tail.take(visited[-1])
             nodes = nodes[nodes > 0]
-        used = entered_by[np.concatenate(visited)]
-        size = edges.size[used]
-        change = np.bincount(edges.since[used], size, len(rent))
-        change -= np.bincount(edges.until[used], size, len(rent))
-        return float(distance[self._goals].sum()), np.cumsum(change[:-1], dtype=float)
+        is_used = np.zeros(len(through), bool)
+        is_used[np.concatenate(visited)] = True
+        used = np.flatnonzero(is_used & self._rents)  # in order, which is kinder to the processor's cache
+        size = edges.size.take(used)
+        change = np.bincount(edges.since.take(used), size, len(rent))
+        change -= np.bincount(edges.until.take(used), size, len(rent))
+        return float(distance.take(self._goals).sum()), np.cumsum(change[:-1], dtype=float)

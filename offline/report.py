@@ -8,7 +8,7 @@ from importlib.metadata import version
 from importlib.resources import files
 
 from . import charts
-from .comparison import BASELINE, Comparison, amount, describe, in_bytes, percent
+from .comparison import BASELINE, Comparison, against_lru, describe, percent
 from .study import Study
 
 Spell = Callable[[float], str]
@@ -21,6 +21,7 @@ _TERMS = {
     "lower bound": "No cache of this size can pay less, even one that knows the future. "
     "The best possible cost may be higher.",
     "slack": "The time from a request's arrival to its deadline.",
+    "hits": "The requests, or their bytes, that took no load of their own from the origin.",
     "guarded": "The default. It follows fast, and changes to paper if fast has cost over twice as much.",
     "fast": "Waits until a deadline so that one load serves many, and keeps what saves most for its space.",
     "paper": "The online algorithm of “Caching with Time Windows and Delays” (Gupta, Kumar, Panigrahi).",
@@ -36,24 +37,27 @@ class Source:
     """The file that the trace came from, and what reading it left out or assumed."""
 
     name: str
+    description: str
     rejected: int
-    cut_off: bool
+    notes: Sequence[str]
     default_within: float
 
 
 def build_report(source: Source, study: Study, comparisons: Sequence[Comparison]) -> str:
     """The page is about the first capacity. Making it runs the trace some more."""
     main, what_if, name = comparisons[0], study.what_if(comparisons), source.name
-    (first, last), (meaning, spell) = study.span, _meaning_of_cost(study)
-    terms = [*([] if main.bound is None else ["lower bound"]), "slack", *main.runs]
+    (first, last), (meaning, spell) = study.span, study.meaning_of_cost()
+    terms = [*([] if main.bound is None else ["lower bound"]), "slack", "hits", *main.runs]
     body = [
         f"<h1>Cache cost of <bdi>{escape(name)}</bdi></h1>",
         f'<p class="quiet">{" · ".join(_facts(study))}</p>',
         _headline(main, spell),
-        f'<p class="quiet">Cost is {meaning}.</p>',
-        _cautions(source, what_if.curve),
+        f'<p class="quiet">Cost is {meaning}. {main.hit_ratios()}</p>',
+        _cautions(source, main, what_if.curve),
+        "<h2>What was read</h2>",
+        f"<p>The input was {escape(source.description)}. {study.footprint()}</p>",
         "<h2>Every policy</h2>",
-        *(_policy_table(comparison, spell) for comparison in comparisons),
+        *(_policy_table(comparison, spell) for comparison in sorted(comparisons, key=_limit)),
         _by_capacity(main, what_if.curve),
         _over_time(main, last - first, spell),
         _slack(main, what_if.slack, spell),
@@ -84,33 +88,26 @@ def _facts(study: Study) -> list[str]:
     length = f"{span:,.0f} {unit}" if span >= 100 else f"{span:.3g} {unit}"
     if _UNIX_TIMES[0] < first <= last < _UNIX_TIMES[1]:
         length += f" from {datetime.fromtimestamp(first, UTC):%Y-%m-%d %H:%M} UTC"
-    patient = (trace.columns.deadline > trace.columns.time).mean()
+    patient = trace.can_wait
     return [_count(len(trace), "request"), _count(len(trace.keys), "key"), length, f"{patient:.0%} can wait"]
 
 
-def _meaning_of_cost(study: Study) -> tuple[str, Spell]:
-    columns = study.trace.columns
-    others = ", plus the penalties of dropped requests" if columns.penalty.min() < float("inf") else ""
-    others += ", plus the cost of waiting" if columns.delay.any() else ""
-    if (columns.weight == 1).all():
-        return f"the number of loads from the origin{others}", amount
-    if (columns.weight == columns.size).all():
-        return f"the bytes loaded from the origin{others}", amount if others else in_bytes
-    return f"the weight of all loads from the origin{others}", amount
-
-
-def _cautions(source: Source, curve: Sequence[Comparison]) -> str:
+def _cautions(source: Source, main: Comparison, curve: Sequence[Comparison]) -> str:
     """What someone who was not at the terminal must still be told."""
-    notes = []
-    if source.cut_off:
-        notes.append("The file ends too early, so this covers only a part of it.")
+    notes = main.remarks()
     if source.rejected:
         notes.append(f"Left out as unreadable or too large: {_count(source.rejected, 'record')}.")
+    notes += [f"{note[0].upper()}{note[1:]}." for note in source.notes]
     if source.default_within:
         notes.append(f"Requests that give no deadline are assumed able to wait {source.default_within:g} s.")
     if not all(comparison.settled for comparison in curve):
         notes.append("Time ran out in the search for the lower bound. It holds, but may be low.")
-    return f'<p class="caution">{" ".join(notes)}</p>' if notes else ""
+    items = "".join(f"<li>{escape(note)}</li>" for note in notes)
+    return f'<ul class="caution">{items}</ul>' if notes else ""
+
+
+def _limit(comparison: Comparison) -> int:
+    return comparison.capacity.limit
 
 
 def _headline(main: Comparison, spell: Spell) -> str:
@@ -119,8 +116,16 @@ def _headline(main: Comparison, spell: Spell) -> str:
     text = f"With room for {describe(main.capacity)}, LRU costs {spell(baseline)}."
     cards = [("", spell(baseline), "lru")]
     if policy != BASELINE:
-        change = f"{percent(abs(saving))} {'less' if saving > 0 else 'more'}" if saving else spell(cost)
-        text += f" The {policy} policy costs <b>{'the same' if cost == baseline else change}</b>."
+        change = (
+            spell(cost) if saving is None else against_lru(saving).removesuffix(" than").removesuffix(" as")
+        )
+        text += f" The {policy} policy costs <b>{change}</b>"
+        if main.no_waiting is None:
+            text += ", with no waiting."
+        else:
+            alone = main.no_waiting.summary.total_cost
+            text += f", and with no waiting {against_lru(main.saving(alone) or 0)} LRU."
+            cards.append(("", spell(alone), f"{policy}, with no waiting"))
         cards.append(("featured", spell(cost), policy))
     if main.bound is not None:
         text += f" No cache could save more than {percent(most)}." if most is not None else ""
@@ -130,19 +135,25 @@ def _headline(main: Comparison, spell: Spell) -> str:
 
 
 def _policy_table(comparison: Comparison, spell: Spell) -> str:
-    note = f"Left out as too large for this capacity: {_count(comparison.too_large, 'request')}."
     kinds = {comparison.featured: "featured", "lower bound": "bound"}
     headings, *rows = comparison.table(spell)
-    return (
-        f"<h3>{describe(comparison.capacity)}</h3>\n"
-        + (f'<p class="quiet">{note}</p>\n' if comparison.too_large else "")
-        + _table("policies", headings, ((kinds.get(row[0], ""), row) for row in rows))
+    ratios = {"hits by requests": "hit_ratio", "hits by bytes": "byte_hit_ratio"}
+    for heading, name in ratios.items():
+        if getattr(comparison.runs[BASELINE], name) is not None:
+            headings.append(heading)
+            for row in rows:
+                row.append(
+                    percent(getattr(comparison.runs[row[0]], name)) if row[0] in comparison.runs else ""
+                )
+    notes = " ".join([comparison.savings(), *comparison.remarks()])
+    return f'<h3>{describe(comparison.capacity)}</h3>\n<p class="quiet">{notes}</p>\n' + _table(
+        "policies", headings, ((kinds.get(row[0], ""), row) for row in rows)
     )
 
 
 def _by_capacity(main: Comparison, curve: Sequence[Comparison]) -> str:
     policy, notes = main.featured, []
-    same = all(each.too_large == main.too_large for each in curve)
+    same = all(each.left_out == main.left_out for each in curve)
     dearer = [each for each in curve if each.cost(BASELINE) > main.cost(policy)]
     if not same:
         notes.append("The smaller capacities leave out requests that do not fit, and so their cost too.")
@@ -190,7 +201,7 @@ def _costliest_keys(main: Comparison, keys: dict[str, list[float]], spell: Spell
         for key, costs in keys.items()
     ]
     return (
-        f"<h2>The keys that cost LRU most</h2>\n<p>Their load cost at {describe(main.capacity)}.</p>\n"
+        f"<h2>The keys that cost LRU most</h2>\n<p>Their cost at {describe(main.capacity)}.</p>\n"
         + _table("keys", ["key", *policies], (("", row) for row in rows))
     )
 

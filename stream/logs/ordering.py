@@ -3,12 +3,15 @@
 from collections import deque
 from heapq import heappop, heappush
 from math import inf
+from operator import attrgetter
 
 from ..model import Request
 
 MAX_HELD = 100_000
 MAX_HELD_BYTES = 64 << 20
 LEAP_SECONDS = 86400.0
+FIRST_WINDOW = 10.0
+_MARGIN = 4  # A window that grows is this many times the worst disorder so far.
 _SMALL_BYTES = 256  # For such requests, the limit on their number is enough.
 
 
@@ -17,12 +20,15 @@ class Sorter:
 
     A lone request more than a day ahead of those on both sides of it keeps its time, but does not move
     the clock: one mistyped year would otherwise make all the rest of the file late.
+
+    With no `window`, it starts at FIRST_WINDOW and grows with the disorder that is met.
     """
 
-    def __init__(self, window: float) -> None:
+    def __init__(self, window: float | None) -> None:
         self.reordered = 0
         self.newest = -inf  # the file's clock
-        self._window = window
+        self._grows = window is None
+        self._window = FIRST_WINDOW if window is None else window
         self._released = -inf
         self._ordered: deque[Request] = deque()
         self._strays: list[tuple[float, int, Request]] = []  # a heap
@@ -33,6 +39,8 @@ class Sorter:
 
     def is_too_late(self, time: float, out: list[Request]) -> bool:
         """Call this before each `add`. A request that is too late must be given the time `newest`."""
+        if self._grows and time < self.newest:
+            self._window = max(self._window, _MARGIN * (self.newest - time))
         if self._leap is not None:
             leap, self._leap = self._leap, None
             if self.newest - self._window <= time < leap.time - LEAP_SECONDS:
@@ -64,6 +72,16 @@ class Sorter:
         if self._is_full:
             self.release(out)
 
+    def add_in_order(self, requests: list[Request]) -> bool:
+        """Take small requests all at once, if they carry on in order. If not, none is taken."""
+        times = [self.newest, *[request.time for request in requests]]
+        if self._leap is not None or times[-1] > times[0] + LEAP_SECONDS or times != sorted(times):
+            return False
+        self.newest = times[-1]
+        self._ordered.extend(requests)
+        self._held += len(requests)
+        return True
+
     def release(self, out: list[Request]) -> None:
         """Append to `out` the requests whose turn has come. How often this is called changes no order."""
         ordered, strays, large = self._ordered, self._strays, self._large
@@ -87,7 +105,7 @@ class Sorter:
 
     def close(self) -> list[Request]:
         rest = [*self._ordered, *(stray[2] for stray in sorted(self._strays))]
-        return sorted([*rest, self._leap] if self._leap else rest, key=lambda request: request.time)
+        return sorted([*rest, self._leap] if self._leap else rest, key=attrgetter("time"))
 
     def _stray(self, request: Request) -> None:
         self.reordered += 1

@@ -8,10 +8,12 @@ from ..model import UsageError
 from ..wire.msgpack_maps import PackedDecoder
 from ..wire.records import Lost, Row, Unreadable
 from .compression import compression_of
+from .findings import Findings
 from .options import ReadOptions
 from .oracle import OracleParser, looks_like_oracle
-from .spelling.columns import Columns, usual_field
+from .spelling.columns import Columns
 from .spelling.fields import Speller
+from .spelling.names import usual_field
 from .text.encoding import byte_order_mark, unmarked_utf16
 from .text.formats import TextParser
 
@@ -22,10 +24,11 @@ _PLAIN_MSGPACK = re.compile(
 )
 _LONG_MSGPACK = re.compile(rb"[\xc6\xc9\xdb\xdd\xdf](?s:.{0,3}\0|.{0,2}\xff\xff)")  # a 32-bit length
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x19\x1c-\x1f]")
+_HOLE = bytes(24)  # More than an oracleGeneral trace can begin with.
 _OTHER_FILES = {
     b"PK\3\4": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
-    b"PAR1\x15": "a Parquet file; export it as CSV or JSON Lines",
+    b"PAR1\x15": "a Parquet file, which cannot be followed",
     b"SQLite format 3": "an SQLite database; export it as CSV or JSON Lines",
     b"\x04\x22\x4d\x18": "compressed with lz4; pipe it in through lz4cat",
     b"%PDF-": "a PDF document",
@@ -35,10 +38,13 @@ _OTHER_FILES = {
 class PackedParser:
     unit = "record"
 
-    def __init__(self, options: ReadOptions, note: Callable[[str], None], live: bool) -> None:
+    def __init__(
+        self, options: ReadOptions, note: Callable[[str], None], findings: Findings, live: bool
+    ) -> None:
         self.line = 0  # records so far
         self._decoder = PackedDecoder()
-        self._speller = Speller(options, Columns(options.columns, note), note, unit="record", live=live)
+        columns = Columns(options, note, live)
+        self._speller = Speller(options, columns, note, findings, "msgpack", unit="record", live=live)
 
     @property
     def holding(self) -> bool:
@@ -71,6 +77,7 @@ class Parser:
 
     Raises UsageError if the input as a whole is unusable. `note` hears of each guess that could be wrong.
     `live` is for a file that is still growing, and `header` for a table whose header was in an earlier file.
+    `plain` is TextParser's.
     """
 
     def __init__(
@@ -80,7 +87,10 @@ class Parser:
         *,
         live: bool = False,
         header: str | None = None,
+        findings: Findings | None = None,
+        plain: bool = False,
     ) -> None:
+        self.findings, self._plain = findings or Findings(), plain
         self._options, self._note, self._live, self._header = options, note, live, header
         self._head = b""
         self._inner: TextParser | PackedParser | OracleParser | None = None
@@ -114,6 +124,8 @@ class Parser:
         if self._inner:
             return self._inner.feed(data)
         head = self._head = self._head + data
+        if head.startswith(_HOLE) and self._options.format != "oracle-general":
+            head = self._head = _HOLE + head.lstrip(b"\0")
         is_plain = _PLAIN_TEXT.match(head.removeprefix(b"\xef\xbb\xbf")) or _is_plain_msgpack(head)
         return self._begin() if is_plain or len(head) >= HEAD_BYTES else []
 
@@ -129,22 +141,30 @@ class Parser:
 
     def _begin(self) -> list[Row]:
         data, options = self._head, self._options
+        # A writer that keeps its place in a file that was truncated leaves zeros before its next line.
+        if data.startswith(_HOLE) or _PLAIN_TEXT.match(data[:HEAD_BYTES].lstrip(b"\0")):
+            data = data if options.format == "oracle-general" else data.lstrip(b"\0") or data
         head = data[:HEAD_BYTES]
         if self._live and (name := compression_of(head)):
             raise UsageError(f"it is compressed with {name}, and cannot be followed")
         mark = byte_order_mark(head)
         kind: str = options.format
         if kind == "auto":
-            kind = "text" if mark or options.encoding else _kind_of(head)
+            kind = "text" if mark or options.encoding or options.log_format else _kind_of(head)
         if kind == "msgpack":
-            self._inner = PackedParser(options, self._note, self._live)
+            self._inner = PackedParser(options, self._note, self.findings, self._live)
+        elif kind == "parquet":
+            raise UsageError("a Parquet file cannot be followed")
         elif kind == "oracle-general":
-            if options.columns:
-                raise UsageError("--columns does not apply to --format oracle-general")
+            if options.columns or options.where:
+                raise UsageError("--columns and --where do not apply to --format oracle-general")
+            self.findings.kinds["an oracleGeneral trace"] = None
+            self.findings.fields.update(key="key", time="time", size="size")
             self._inner = OracleParser()
         else:
             encoding = mark[1] if mark else options.encoding or unmarked_utf16(head) or "utf-8"
-            self._inner = TextParser(options, encoding, self._note, live=self._live, header=self._header)
+            how: dict[str, Any] = {"live": self._live, "header": self._header, "plain": self._plain}
+            self._inner = TextParser(options, encoding, self._note, self.findings, **how)
             data = data[len(mark[0]) :] if mark else data
         self._head = b""
         return self._inner.feed(data)

@@ -14,9 +14,9 @@ from ...model import UsageError
 from ...pipeline.pipeline import Pipeline
 from ...wire.records import Row
 from ..compression import CHUNK_BYTES
+from ..file import display_name
 from ..options import ReadOptions
 from ..parser import Parser
-from ..trace import display_name
 from .bookmark import Bookmark, Store, default_path
 from .tail import Tail
 
@@ -55,16 +55,19 @@ class _Feeder:
     def __init__(self, pipeline: Pipeline, name: str, strict: bool) -> None:
         self.name, self._pipeline, self._strict = name, pipeline, strict
         self.taken = 0
-        self._fault = ""
+        self._fault = self._description = ""
         self._sender = pipeline.sender(name, self._hear)
 
     def _hear(self, answer: dict[str, object]) -> None:
         if answer["op"] == "error" and "key" not in answer:  # A failed load is not the record's fault.
             self._fault = str(answer["reason"])
 
-    async def feed(self, rows: deque[Row], unit: str) -> None:
+    async def feed(self, rows: deque[Row], parser: Parser) -> None:
         """Take rows from the left. If this is cancelled, exactly those that remain were not sent."""
-        pipeline = self._pipeline
+        pipeline, unit = self._pipeline, parser.unit
+        if not self._description and parser.findings.kinds:
+            self._description = parser.findings.description
+            logger.info("%s: %s", self.name, self._description)
         while True:
             await pipeline.keep_pace()
             if pipeline.stopping:  # They would be refused, and must be left for the next run.
@@ -98,7 +101,7 @@ async def _follow_stream(fd: int, feeder: _Feeder, options: ReadOptions) -> None
             raise UsageError(f"{feeder.name}: {error}") from None
         except OSError as error:
             raise UsageError(f"{feeder.name}: cannot be read: {error.strerror}") from None
-        await feeder.feed(deque(rows), parser.unit)
+        await feeder.feed(deque(rows), parser)
     if not feeder.taken:
         logger.warning("%s ended without a record", feeder.name)
 
@@ -114,7 +117,7 @@ async def _follow_file(path: str, feeder: _Feeder, options: ReadOptions, state: 
             if cursor is None:
                 await anyio.sleep(POLL_SECONDS)
             else:
-                await feeder.feed(cursor.rows, cursor.parser.unit)
+                await feeder.feed(cursor.rows, cursor.parser)
             if anyio.current_time() >= next_save:
                 next_save = anyio.current_time() + SAVE_SECONDS
                 await anyio.to_thread.run_sync(keeper.save, tail.bookmark)

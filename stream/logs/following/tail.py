@@ -20,9 +20,9 @@ from typing import Any
 from ...model import UsageError
 from ...wire.records import CUT_OFF, Row
 from ..compression import CHUNK_BYTES
+from ..file import display_name
 from ..options import ReadOptions
 from ..parser import Parser
-from ..trace import display_name
 from .bookmark import SAMPLE_BYTES, Bookmark, Mark, digest
 
 logger = logging.getLogger("duecache")

@@ -1,43 +1,29 @@
 """Which of a file's columns is which field."""
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from ...model import shown
 from ...wire.records import FIELDS
+from ..dialects.catalog import NAMED, Dialect
+from ..options import ReadOptions, Where
+from .names import (
+    DOUBTED,
+    HTTP_FIELDS,
+    TIMED,
+    bare,
+    http_fields,
+    is_url,
+    resembled,
+    unit_of,
+    usual_field,
+    words_of,
+)
 
-# Without case or punctuation, and best first.
-_URL_NAMES = "url uri requesturi requesturl clientrequesturi csuristem path requestpath request"
-_USUAL = {
-    "key": f"key cachekey objid objectid objectkey object obj {_URL_NAMES} "
-    "lbn lba blockid block filename file",
-    "time": "time timestamp ts arrival arrivaltime datetime timeiso8601 timelocal msec unixtime epoch "
-    "clocktime realtime date",
-    "deadline": "deadline due",
-    "within": "within slack",
-    "weight": "weight cost",
-    "size": "size bytes sizebytes objsize objectsize contentlength bodybytessent bytessent scbytes",
-    "penalty": "penalty",
-    "delay": "delay",
-    "series": "series",
-    "index": "index",
-    "id": "id",
-    "op": "op",
-}
-_RANKED = {name: (field, rank) for field, names in _USUAL.items() for rank, name in enumerate(names.split())}
-_TIMED = ("time", "deadline", "within")
-_UNITS = {
-    **dict.fromkeys(("s", "sec", "secs", "seconds"), "s"),
-    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), "ms"),
-    **dict.fromkeys(("us", "usec", "\u03bcs", "micros", "microseconds"), "us"),
-    **dict.fromkeys(("ns", "nsec", "nanos", "nanoseconds"), "ns"),
-}
-_WORDS = re.compile(r"[^\W_]+")
-_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])")
-_LONGEST_NAME = 200
-_MAX_PLANS = 256
-_DOUBTED = (*_TIMED, "weight", "size", "penalty")
+_MAX_PLANS = 1024
+_MAX_PLANNED_BYTES = 8192
+_ORDER = tuple(dict.fromkeys(("key", "path", *FIELDS, "op", *HTTP_FIELDS, "repeat")))
+_SIZES = ("size", "length", "bytes")
 
 
 class Source(NamedTuple):
@@ -46,102 +32,199 @@ class Source(NamedTuple):
     field: str
     column: str
     unit: str | None = None
-    is_url: bool = False
 
 
-def _words(column: str) -> list[str]:
-    return _WORDS.findall(_CAMEL.sub(" ", column[:_LONGEST_NAME]).casefold())
+class Plan(NamedTuple):
+    """How to read the records that have one set of columns."""
 
+    columns: dict[str, str]
+    """By field. A joined column is named by its parts, with a + between them."""
+    sources: tuple[Source, ...]
+    joined: dict[str, tuple[str, ...]]
+    where: tuple[tuple[Where, str | None], ...]
+    """Each condition, with its column."""
+    date: str | None
+    dialect: Dialect | None
+    is_entry: bool
+    """Whether the records are a server's entries, which dialects/http.py makes requests of."""
+    is_message: bool
+    """Whether they are a server's own messages, such as Caddy writes among its entries."""
 
-def _unit_of(column: str) -> str | None:
-    words = _words(column)
-    return _UNITS.get(words[-1]) if len(words) > 1 else None
+    @property
+    def has_key(self) -> bool:
+        return "key" in self.columns or "path" in self.columns
 
-
-def usual_field(column: str) -> tuple[str, int] | None:
-    """The field that a column of this name usually is, and the name's rank among that field's."""
-    words = _words(column)
-    found = _RANKED.get("".join(words))
-    if found is None and _unit_of(column):
-        found = _RANKED.get("".join(words[:-1]))
-        return found if found and found[0] in _TIMED else None
-    return found
-
-
-def means_nothing(column: str) -> bool:
-    """Whether a column of this name is neither a field nor like one."""
-    words = _words(column)
-    return usual_field(column) is None and not (words and _RANKED.get(words[0], ("",))[0] in _DOUBTED)
+    @property
+    def used(self) -> list[str]:
+        """The file's own columns that are read."""
+        named = (*self.columns.values(), self.date, *(column for _where, column in self.where))
+        return [part for name in named if name is not None for part in self.joined.get(name, (name,))]
 
 
 class Columns:
-    """Matches names to fields: by the user's `chosen` mapping first, then by the usual names.
+    """Matches names to fields: by the user's mapping first, then by a dialect's, then by the usual names.
 
-    `note` hears, once for each field, of a column that was passed over and may have been meant.
+    `note` hears, once for each field, of a column that was passed over and may have been meant. When `live`,
+    keys are fetched from an origin by name, so no host is taken unless the user names its column.
     """
 
-    def __init__(self, chosen: Mapping[str, str], note: Callable[[str], None]) -> None:
-        self.chosen, self._note = chosen, note
-        self._doubted = set(_DOUBTED) & set(chosen)
-        self._plans: dict[tuple[str, ...], tuple[Source, ...]] = {}
+    def __init__(self, options: ReadOptions, note: Callable[[str], None], live: bool = False) -> None:
+        self.chosen, self.where, self._note, self._live = options.columns, options.where, note, live
+        self._doubted = set(DOUBTED) & set(self.chosen)
+        self._plans: dict[tuple[tuple[str, ...], Dialect | None], Plan] = {}
 
-    def plan(self, names: tuple[str, ...]) -> tuple[Source, ...]:
-        plan = self._plans.get(names)
+    def plan(self, names: tuple[str, ...], dialect: Dialect | None = None) -> Plan:
+        plan = self._plans.get((names, dialect))
         if plan is None:
-            plan = self._match(names)
+            plan = self._match(names, dialect or _dialect_of(names))
             if len(self._plans) >= _MAX_PLANS:
                 self._plans.clear()
-            if len(names) + sum(map(len, names)) <= 4096:
-                self._plans[names] = plan
+            if len(names) + sum(map(len, names)) <= _MAX_PLANNED_BYTES:
+                self._plans[names, dialect] = plan
         return plan
 
-    def find(self, column: str, names: tuple[str, ...]) -> str | None:
-        """The name that the user means by `column`."""
-        if column in names:
-            return column
-        if column.isdecimal() and len(column) < 9:
-            return names[int(column) - 1] if 0 < int(column) <= len(names) else None
-        wanted = "".join(_words(column))
-        return next((name for name in names if wanted and "".join(_words(name)) == wanted), None)
+    def find(self, column: str, names: tuple[str, ...]) -> tuple[str, ...]:
+        """The name that the user means by `column`, or the names if it is joined. Empty if one is missing."""
+        if name := _find(column, names) if "+" not in column or column in names else None:
+            return (name,)
+        parts = [_find(part.strip(), names) for part in column.split("+")]
+        return () if None in parts else tuple(filter(None, parts))
 
-    def _match(self, names: tuple[str, ...]) -> tuple[Source, ...]:
-        columns = {
-            field: name
-            for field, column in self.chosen.items()
-            if column and (name := self.find(column, names)) is not None
-        }
-        taken = set(columns.values())
-        usual = (
-            (name != found[0], found[1], found[0], name)
-            for name in names
-            if name not in taken and (found := usual_field(name)) and found[0] not in self.chosen
-        )
-        for _inexact, _rank, field, name in sorted(usual, key=lambda match: match[:2]):
-            columns.setdefault(field, name)
-        if "key" in columns:
+    def missing(self, names: tuple[str, ...], plan: Plan) -> str | None:
+        """The first flag that names a column which is not among these."""
+        for field, column in self.chosen.items():
+            if column and not self.find(column, names):
+                return f"--columns {field}={column}"
+        for where, found in plan.where:
+            if found is None and not (plan.is_entry and where.field in ("method", "host", "path")):
+                return f"--where {where.field}"
+        return None
+
+    def _match(self, names: tuple[str, ...], dialect: Dialect | None) -> Plan:
+        columns, joined = {}, {}
+        given = {**(dialect.columns if dialect else {}), **self.chosen}
+        for field, column in given.items():
+            if column and (parts := self.find(column, names)):
+                columns[field] = "+".join(parts)
+                if len(parts) > 1:
+                    joined[columns[field]] = parts
+        closed = {field for field, column in given.items() if field in self.chosen or not column}
+        closed |= {"key"} if "path" in columns or "path" in closed else set()
+        closed |= set(_SIZES) if "size" in self.chosen else set()
+        free = [name for name in names if name not in columns.values()]
+        own = _best(((name, usual_field(name)) for name in free), closed)
+        http = _best(((name, found) for name in free for found in http_fields(name)), closed)
+
+        key = columns.get("key") or (None if "path" in columns else own.get("key"))
+        is_named_by_url = "key" not in closed and "path" in http and (key is None or is_url(key))
+        found = {**http, **columns}
+        is_server = bool(dialect) or not self.chosen.keys().isdisjoint(HTTP_FIELDS)
+        is_server |= key != "key" and "method" in found and "status" in found
+        is_entry = is_server or is_named_by_url or (key is not None and is_url(key))
+        if is_entry:
+            is_server |= "method" in found or "status" in found
+            columns = self._of_entries({**own, **columns}, found, is_named_by_url, is_server, dialect)
+        else:
+            columns = {**own, **columns}
+        if dialect is None and ("key" in columns or "path" in columns):
             self._doubt(names, columns)
-        plan = [
-            Source(
-                field,
-                name,
-                _unit_of(name) if field in _TIMED else None,
-                field == "key" and "".join(_words(name)) in _URL_NAMES.split(),
-            )
-            for field in (*FIELDS, "op")
-            if (name := columns.get(field)) is not None
-        ]
-        dates = (name for name in names if _words(name) == ["date"] and name not in columns.values())
-        return (*plan, *(Source("date", name) for name in dates))
+        dates = (name for name in names if words_of(name) == ("date",) and name not in columns.values())
+        return Plan(
+            {field: columns[field] for field in _ORDER if field in columns},
+            tuple(
+                Source(field, columns[field], unit_of(columns[field]) if field in TIMED else None)
+                for field in _ORDER
+                if field in columns and field not in ("path", "method", "status", "request")
+            ),
+            joined,
+            tuple((where, self._column_of(where, names, {**found, **columns})) for where in self.where),
+            next(dates, None),
+            dialect,
+            is_entry,
+            dialect is None and _is_message(names, columns),
+        )
+
+    def _of_entries(
+        self,
+        own: dict[str, str],
+        http: dict[str, str],
+        is_named_by_url: bool,
+        is_server: bool,
+        dialect: Dialect | None,
+    ) -> dict[str, str]:
+        """The columns of a server's log, given the best for a record's own fields and for an entry's."""
+        columns = {field: name for field, name in own.items() if field != "size"} | http
+        if not is_server and "time" in own:
+            columns["time"] = own["time"]
+        unwanted = ["op"] if is_server else []
+        unwanted += [] if "series" in columns else ["index"]
+        unwanted += ["host"] if self._live else []
+        if is_named_by_url or "key" not in columns:
+            columns.pop("key", None)
+        else:  # The column is the whole key.
+            columns.pop("path", None)
+            if "key" in self.chosen or not (dialect and dialect.reads):
+                columns["path"] = columns.pop("key")
+                unwanted += ["host", "query"]
+        if columns.get("request") == columns.get("path"):
+            unwanted.append("request")
+        unwanted += ["length", "bytes"] if "size" in self.chosen else []
+        return {
+            field: name for field, name in columns.items() if field in self.chosen or field not in unwanted
+        }
+
+    def _column_of(self, where: Where, names: tuple[str, ...], columns: dict[str, str]) -> str | None:
+        """A field's name stands for its column, unless another column has that very name."""
+        if where.field in columns and where.field not in names:
+            return columns[where.field]
+        return _find(where.field, names)
 
     def _doubt(self, names: tuple[str, ...], columns: dict[str, str]) -> None:
         """Mention `size_kb` where there is no size, and `timestamp` where `time` may be a duration."""
         for name in names:
-            words = _words(name)
-            field = _RANKED.get(words[0], ("",))[0] if words and words[0] != "date" else ""
-            if field not in _DOUBTED or field in self._doubted or name in columns.values():
+            field, words = resembled(name), words_of(name)
+            if field is None or field in self._doubted or words[0] == "date" or name in columns.values():
                 continue
-            if field not in columns or words == ["timestamp"]:
+            is_found = field in columns or (field == "size" and not columns.keys().isdisjoint(_SIZES))
+            if not is_found or (words == ("timestamp",) and bare(columns[field]) == "time"):
                 self._doubted.add(field)
                 self._note(
                     f"the column {shown(name)} is not used; --columns {field}=NAME would take it as it is"
                 )
+
+
+def _find(column: str, names: tuple[str, ...]) -> str | None:
+    if column in names:
+        return column
+    if column.isdecimal() and len(column) < 9:
+        return names[int(column) - 1] if 0 < int(column) <= len(names) else None
+    wanted = bare(column)
+    return next((name for name in names if wanted and bare(name) == wanted), None)
+
+
+def _best(matches: Iterable[tuple[str, tuple[str, int] | None]], closed: set[str]) -> dict[str, str]:
+    """For each field, the column that has its very name, or else its best usual name."""
+    columns: dict[str, str] = {}
+    ranked = [(found[1], name != found[0], found[0], name) for name, found in matches if found]
+    for _rank, _inexact, field, name in sorted(ranked, key=lambda match: match[:2]):
+        if field not in closed:
+            columns.setdefault(field, name)
+    return columns
+
+
+def _dialect_of(names: tuple[str, ...]) -> Dialect | None:
+    def folded(text: str) -> str:
+        return text.casefold().replace("-", "_")
+
+    present = set(map(folded, names))
+    return next((dialect for dialect in NAMED if present.issuperset(folded(dialect.marks).split())), None)
+
+
+def _is_message(names: tuple[str, ...], columns: dict[str, str]) -> bool:
+    """A message may well name a file or a path, and a proxy's may name the request that it is about."""
+    if {"level", "severity", "lvl"}.isdisjoint(names) or {"msg", "message"}.isdisjoint(names):
+        return False
+    key = columns.get("key") or columns.get("path")
+    if key is None or (key in ("file", "filename", "path") and "status" not in columns):
+        return True
+    return key != "key" and "logger" in names and columns.keys().isdisjoint(_SIZES)

@@ -3,16 +3,19 @@
 import re
 from collections.abc import Callable, Iterable
 from itertools import repeat
-from statistics import pvariance
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 
 from ...model import MAX_NUMBER, RequestError, UsageError, shown
 from ...wire.records import FIELDS, Row, Unreadable
-from ..dialects.accesslog import target_record
+from ..dialects.catalog import Dialect
+from ..dialects.http import Rule, bare_host, parts_of, request_line, why_left_out
+from ..findings import Findings, LeftOut
 from ..options import ReadOptions
-from .columns import Columns, Source, means_nothing
+from .columns import Columns, Plan
+from .names import http_fields, means_nothing
+from .nesting import flattened
 from .values import PER_SECOND, SECONDS_BELOW, YEAR_2000, Numbers, Times, Undecided, duration
 
 # How far to read on for a value that settles an ambiguous one.
@@ -23,13 +26,36 @@ _AMOUNTS = ("time", "deadline", "within", "weight", "size", "penalty", "delay", 
 _NOTHING = frozenset(("", "-", "null", "NULL", "\\N"))
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _NUMBER_TYPES = (int, float)
+_OWN_TEXTS = frozenset(("key", "series", "id", "op"))
+_TEXTS = frozenset(("host", "query", "range", "range_end", "content_range"))
+_COUNTS = frozenset(("size", "length", "bytes", "repeat"))
+_LONGEST_WORD = 64  # of a method or a status
+MAX_REPEATS = 1_000_000
+
+
+class Repeated(dict[str, Any]):
+    """A record that stands for several requests in a row."""
+
+    times: int
+
+
+class _Entry(NamedTuple):
+    """A server's entry with its values read. It becomes a record once all before it have."""
+
+    fields: dict[str, Any]
+    dialect: Dialect | None
+
+
+class _Unclear(NamedTuple):
+    record: dict[str, Any]
+    plan: Plan
 
 
 class Speller:
     """Rows come out in the order they went in, but are held back behind one that is still ambiguous.
 
-    `separator` is that of a table, all of whose cells are text. When `live`, a value that stays ambiguous
-    is a bad record; otherwise it raises UsageError.
+    `kind` names the format. `separator` is that of a table, all of whose cells are text. When `live`, a
+    value that stays ambiguous is a bad record; otherwise it raises UsageError.
     """
 
     def __init__(
@@ -37,6 +63,8 @@ class Speller:
         options: ReadOptions,
         columns: Columns,
         note: Callable[[str], None],
+        findings: Findings,
+        kind: str,
         *,
         separator: str = "",
         unit: str = "line",
@@ -44,7 +72,10 @@ class Speller:
     ) -> None:
         self._columns, self._note, self._unit, self._live = columns, note, unit, live
         self._is_table = bool(separator)
-        self._as_is = not separator and not options.columns and options.time_unit in ("auto", "s")
+        self._findings, self._kind, self._rule = findings, kind, Rule(options, findings, live)
+        self._is_told = bool(options.columns or options.where)
+        self._as_is = not separator and not self._is_told and options.time_unit in ("auto", "s")
+        self._plan: Plan | None = None  # the last that was used
         self._plain_names = set(FIELDS)  # and those met so far that mean nothing
         self._numbers = Numbers(options, separator)
         self._times = Times(options, self._numbers)
@@ -58,6 +89,11 @@ class Speller:
     def holding(self) -> bool:
         return bool(self._held)
 
+    @property
+    def takes_plain(self) -> bool:
+        """Whether records that have only a request's fields and types would come out as they are."""
+        return self._as_is and not self._held
+
     def learned(self) -> dict[str, str]:
         """The options that the values so far have settled."""
         mark = {".": "point", ",": "comma", None: None}[self._numbers.mark]
@@ -66,26 +102,55 @@ class Speller:
         }
 
     def feed(self, rows: list[Row]) -> list[Row]:
-        if self._as_is and not self._held and self._are_plain([record for _place, record in rows]):
+        if rows and self.takes_plain and self._are_plain([record for _place, record in rows]):
             return rows
         out: list[Row] = []
-        for row in rows:
-            place, record = row
-            if type(record) is dict and not (self._as_is and "key" in record and self._are_plain([record])):
-                plan = self._columns.plan(tuple(record))
-                known = self._numbers.mark, self._times.order
-                try:
-                    row = place, self._convert(place, record, plan)
-                except Undecided:
-                    self._hold(place, ({source.column: record[source.column] for source in plan}, plan), out)
-                    continue
-                if self._held and known != (self._numbers.mark, self._times.order):
-                    self._retry(out)
-            if self._held:
-                self._hold(*row, out)
+        for place, record in rows:
+            if type(record) is not dict:
+                self.pass_on(place, record, out)
+            elif "key" in record and not self._is_told:
+                if self._as_is and self._are_plain([record]):
+                    self.pass_on(place, record, out)
+                else:
+                    self.take(place, record, None, out)
             else:
-                out.append(row)
+                self.take(place, record if self._is_table else flattened(record), None, out)
         return out
+
+    def take(self, place: int, record: dict[str, Any], dialect: Dialect | None, out: list[Row]) -> None:
+        """Read one flat record. Its `dialect` is told by its columns, unless it is given."""
+        plan = self._columns.plan(tuple(record), dialect)
+        known = self._numbers.mark, self._times.order
+        for name, parts in plan.joined.items():
+            record[name] = _joined(record, parts, is_time=name == plan.columns.get("time"))
+        try:
+            item = self._convert(place, record, plan)
+        except Undecided:
+            self._hold(
+                place, _Unclear({name: record[name] for name in (*plan.used, *plan.joined)}, plan), out
+            )
+            return
+        if self._held and known != (self._numbers.mark, self._times.order):
+            self._retry(out)
+        self.pass_on(place, item, out)
+
+    def pass_on(self, place: int, item: Any, out: list[Row]) -> None:
+        """Add a row that needs no reading, in its turn."""
+        if self._held:
+            self._hold(place, item, out)
+        else:
+            out.append((place, self._record(item) if type(item) is _Entry else item))
+
+    def _record(self, entry: _Entry) -> dict[str, Any] | Unreadable:
+        times = entry.fields.pop("repeat", 1)
+        record = self._rule.apply(*entry)
+        if times == 1 or self._live:
+            return record
+        if times % 1 or not 1 <= times <= MAX_REPEATS:
+            return Unreadable(f"the count must be a whole number from 1 to {MAX_REPEATS}, not {shown(times)}")
+        repeated = Repeated(record)
+        repeated.times = int(times)
+        return repeated
 
     def settle(self) -> list[Row]:
         """Let go of every row, deciding on what has been seen."""
@@ -100,14 +165,15 @@ class Speller:
 
     def _hold(self, place: int, item: Any, out: list[Row]) -> None:
         self._held.append((place, item))
-        self._held_bytes += len(repr(item[0] if type(item) is tuple else item))
+        self._held_bytes += len(repr(item[0] if isinstance(item, tuple) else item))
         if len(self._held) >= LOOK_AHEAD or self._held_bytes > _LOOK_AHEAD_BYTES:
             out += self.settle()
 
     def _retry(self, out: list[Row]) -> None:
         for count, (place, item) in enumerate(self._held):
             try:
-                out.append((place, self._convert(place, *item) if type(item) is tuple else item))
+                item = self._convert(place, *item) if type(item) is _Unclear else item
+                out.append((place, self._record(item) if type(item) is _Entry else item))
             except Undecided as error:
                 if not self._numbers.last_chance:
                     del self._held[:count]
@@ -138,6 +204,8 @@ class Speller:
             elif str in types:
                 return False
         self._times.own_clock |= own_clock
+        if not names.intersection(FIELDS) <= self._findings.fields.keys() or not self._findings.kinds:
+            self._describe({name: name for name in FIELDS if name in names}, None)
         return True
 
     def _mean_nothing(self, names: Iterable[str]) -> bool:
@@ -148,25 +216,42 @@ class Speller:
                 self._plain_names.add(name)
         return True
 
-    def _convert(
-        self, place: int, record: dict[str, Any], plan: tuple[Source, ...]
-    ) -> dict[str, Any] | Unreadable:
+    def _describe(self, columns: dict[str, str], dialect: Dialect | None) -> None:
+        self._findings.kinds[self._kind if dialect is None else dialect.name] = None
+        for field, column in columns.items():
+            if column != "rest":
+                self._findings.fields.setdefault(
+                    field, column.partition(" ")[0] if column[0] == "#" else column
+                )
+
+    def _convert(self, place: int, record: dict[str, Any], plan: Plan) -> Any:
+        """A record, an _Entry, an Unreadable, or None for what is left out. Raises Undecided."""
+        if plan is not self._plan and plan.has_key and not plan.is_message:
+            self._plan = plan
+            self._describe(plan.columns, plan.dialect)
         out: dict[str, Any] = {}
+        if why := self._sift(record, plan, out):
+            self._findings.left_out[why] += 1
+            return None
         undecided = None
-        date = record[plan[-1].column] if plan and plan[-1].field == "date" else None
-        for field, column, unit, is_url in plan:
+        for field, column, unit in plan.sources:
             value = record[column]
             try:
                 if value is None:
                     continue
-                if field in ("key", "series", "id", "op", "date"):
-                    if is_url and type(value) is str:
-                        out.update(target_record(value))
-                    elif value != "" or field == "key":
+                if field in _OWN_TEXTS:
+                    if value != "" or field == "key":
                         is_number = field == "id" and self._is_table and _WHOLE.fullmatch(value)
                         out[field] = int(value) if is_number else value
-                elif type(value) is not str or (value := value.strip()) not in _NOTHING:
-                    value = self._amount(field, value, unit, date)
+                elif type(value) is str and (value := value.strip()) in _NOTHING:
+                    if field == "bytes" and value == "-":  # how the common log format writes 0
+                        out[field] = 0
+                elif field in _TEXTS:
+                    out[field] = _text(value)
+                elif field in _COUNTS and plan.is_entry:
+                    out[field] = self._count(value)
+                else:
+                    value = self._amount(field, value, unit, plan.date and record[plan.date])
                     if field == "deadline" and unit not in (None, "s"):
                         field = self._deadline_field(place, out.get("time"), value, undecided)
                     out[field] = value
@@ -176,12 +261,49 @@ class Speller:
                 undecided = undecided or error  # A later cell may yet settle it.
         if undecided:
             raise undecided
-        if not self._is_table and (not plan or plan[0].field != "key") and "op" not in out:
+        if not plan.has_key and "op" not in out:
             names = ", ".join(shown(name) for name, _ in zip(record, range(8), strict=False))
             return Unreadable(
                 f"the record has no key; name one of its fields ({names}) with --columns key=NAME"
             )
-        return out
+        if plan.is_entry and not (out.get("path") or out.get("key")):
+            return Unreadable("key is empty")
+        return _Entry(out, plan.dialect) if plan.is_entry else out
+
+    def _sift(self, record: dict[str, Any], plan: Plan, out: dict[str, Any]) -> LeftOut | None:
+        """Why the record is left out, if it is. An entry's method, status and URL are put in `out`."""
+        if plan.is_message:
+            return LeftOut.MESSAGE
+        column, method, status = plan.columns.get, None, None
+        if plan.is_entry and plan.has_key:
+            if (name := column("path")) is not None:
+                method, out["path"] = request_line(_text(record[name]))
+            if (name := column("request")) is not None:
+                stated, url = request_line(_text(record[name]))
+                if stated:
+                    method, out["query"] = stated, url.partition("?")[2]
+            if (name := column("method")) is not None:
+                method = _text(record[name])[:_LONGEST_WORD]
+            elif method is None and plan.dialect is not None and plan.dialect.line:
+                method = "-" if column("path") == "request" else None  # What came was not HTTP.
+            if method is not None:
+                out["method"] = method = method[:_LONGEST_WORD]
+            if (name := column("status")) is not None:
+                out["status"] = status = _text(record[name]).strip()[:_LONGEST_WORD]
+        for where, name in plan.where:
+            if not where.selects(*_spellings(where.field, None if name is None else record[name], out)):
+                return LeftOut.WHERE
+            if where.wanted:  # The user's choice replaces the rule's.
+                method = None if where.field == "method" or name == column("method", "") else method
+                status = None if name == column("status", "") else status
+        return why_left_out(plan.dialect, method, status) if plan.is_entry else None
+
+    def _count(self, value: Any) -> Any:
+        if type(value) is str:
+            value = self._numbers.read("size", value)
+        if not _is_amount(value):
+            raise RequestError(f"size must be a number, not {shown(value)}")
+        return 0 if value == -1 else value  # Some servers write -1 for a length that they do not know.
 
     def _amount(self, field: str, value: Any, unit: str | None, date: object) -> Any:
         if field in ("time", "deadline"):
@@ -209,6 +331,8 @@ class Speller:
 
     def _decide_deadline(self) -> None:
         """A moment moves along with the arrivals; a time after arrival does not."""
+        from statistics import pvariance
+
         values = [float(deadline) for _time, deadline in self._samples.values()]
         slacks = [float(deadline - time) for time, deadline in self._samples.values()]
         self._samples.clear()
@@ -225,3 +349,35 @@ _SAY_WHICH = "--columns within=NAME or --columns deadline=NAME settles it"
 
 def _is_amount(value: Any) -> bool:
     return type(value) in _NUMBER_TYPES and -MAX_NUMBER <= value <= MAX_NUMBER
+
+
+def _text(value: Any) -> str:
+    if type(value) is str:
+        return value
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return "" if value is None else str(value).lower() if type(value) is bool else str(value)
+
+
+def _joined(record: dict[str, Any], names: tuple[str, ...], is_time: bool) -> str:
+    """A host, a path and a query make a URL. Other parts are kept apart, so that 1+23 is not 12+3."""
+    joined = _text(record[names[0]])
+    for name in names[1:]:
+        text = _text(record[name])
+        if any(field == "query" for field, _rank in http_fields(name)):
+            joined += "" if text in _NOTHING else f"?{text.removeprefix('?')}"
+        else:
+            joined += text if text.startswith(("/", "?")) else f"{' ' if is_time else ':'}{text}"
+    return joined
+
+
+def _spellings(field: str, value: Any, entry: dict[str, Any]) -> list[str | None]:
+    """What --where may call a field's value. A method, a host and a path may be parts of one column."""
+    texts: list[str | None] = [None if value is None else _text(value)]
+    if field == "method":
+        texts.append(entry.get("method"))
+    elif field in ("host", "path"):
+        host, path = parts_of(entry.get("path", ""))
+        host = host or texts[0]
+        texts.append(path if field == "path" else host and bare_host(host))
+    return texts

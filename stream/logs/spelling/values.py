@@ -6,12 +6,9 @@ file. Until one of those has been seen it raises `Undecided`, and the caller tri
 
 import re
 import unicodedata
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import Any
-
-from dateutil import parser as dateutil_parser
-from dateutil import tz
 
 from ...model import MAX_NUMBER, RequestError, UsageError, shown
 from ..options import ReadOptions
@@ -30,6 +27,8 @@ _CLOCK = re.compile(r"([0-9]{1,3}):([0-5][0-9]):([0-5][0-9](?:[.,][0-9]+)?)")
 _TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-5][0-9]")
 _YEAR_LAST = re.compile(r"([0-9]{1,2})([./-])([0-9]{1,2})\2([0-9]{4}|[0-9]{2})(?![0-9])[,T ]*(.*)")
 _WHOLE_DATE = re.compile(r"[0-9]{4}([./-])[0-9]{1,2}\1[0-9]{1,2}|(?=.*[A-Za-z]{3}).*(?<![0-9])[0-9]{2}")
+_IN_LOGS = re.compile(r"\[?([0-9]{2})/([A-Za-z]{3})/([0-9]{4}):([0-9:.]+) ?([-+][0-9:]+)?\]?")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _COMPACT = re.compile(r"(20[0-9]{6})([0-9]{6})")
 
 
@@ -95,11 +94,14 @@ class Times:
         self.order = None if options.date_order == "auto" else options.date_order
         self._unit = options.time_unit
         self._numbers = numbers
+        self._last: tuple[str, float] | None = None  # A busy log gives one date many times in a row.
         self._fresh = 5  # how many more values to check for being spreadsheet dates
 
     def read(self, name: str, value: Any, unit: str | None, date: object = None) -> Any:
         """`unit` is the one in the column's name. A value that is no time is left for Request to refuse."""
         if type(value) is str:
+            if self._last is not None and value == self._last[0]:
+                return self._last[1]
             if len(value) > _LONGEST:
                 raise _not_a_time(name, value)
             if ":" in value and type(date) is str and date and _TIME_OF_DAY.match(value):
@@ -164,6 +166,7 @@ class Times:
         seconds = _moment(iso)
         if seconds is None:
             raise _not_a_time(name, text)
+        self._last = text, seconds
         return seconds
 
 
@@ -181,6 +184,10 @@ def duration(text: str) -> float | None:
 def _moment(text: str) -> float | None:
     """Unix time of a date that is not ambiguous. Without a zone it is in UTC, on every machine."""
     try:
+        if match := _IN_LOGS.fullmatch(text):
+            text = (
+                f"{match[3]}-{_MONTHS.index(match[2].lower()) + 1:02}-{match[1]}T{match[4]}{match[5] or ''}"
+            )
         try:
             moment = datetime.fromisoformat(text)
         except ValueError:
@@ -193,7 +200,9 @@ def _moment(text: str) -> float | None:
 def _spelled_out(text: str) -> datetime:
     if not _WHOLE_DATE.match(text):
         raise ValueError("no date")
-    text = re.sub(r"(/[A-Za-z]{3}/[0-9]{4}):", r"\1 ", text)  # as in access logs
+    from dateutil import parser as dateutil_parser
+
+    text = re.sub(r"(/[A-Za-z]{3}/[0-9]{4}):", r"\1 ", text)
     text = re.sub(r"(?:GMT|UTC)(?=[+-])|\(.*\)$", "", text)  # dateutil reads GMT+1 as an hour behind
     one, other = (
         dateutil_parser.parse(text, default=datetime(year, year % 7, year % 7), tzinfos=_zone, dayfirst=False)
@@ -206,7 +215,7 @@ def _spelled_out(text: str) -> datetime:
 
 def _zone(name: str | None, offset: int | None) -> tzinfo | None:
     if offset is not None:
-        return tz.tzoffset(None, offset)
+        return timezone(timedelta(seconds=offset))
     if name is not None:
         raise ValueError("abbreviations such as CST name several zones")
     return None

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from ...model import UsageError, shown
 from ..options import Format
-from ..spelling.columns import Columns, usual_field
+from ..spelling.columns import Columns
+from ..spelling.names import http_fields, usual_field
 from .table import REMARK, W3C_HEADER, Line, header_cells, split
 
 _SEPARATORS = (",", "\t", ";", "|", " ")
@@ -15,6 +16,7 @@ _NUMBER = re.compile(r"[-+]?[0-9][-+0-9.,:TZ ]*")  # or a date
 _DIGIT = re.compile(r"[0-9]")
 _BLANK_OR_BAR = re.compile(r"[\s|]")
 _OPENS_WITH_NUMBER = re.compile(r"\[?-?[0-9][-+0-9.:TZ]*\]?[\s|]")  # or with a date or an address
+_LOGGED = re.compile(r"[0-9]:[0-9]{2}:[0-9]{2}[^\s|]{0,20}[\s|]|[\s\"|]HTTP/[0-9]")
 _LONGEST_HEADER = 1 << 16
 _MOST = 0.75
 
@@ -40,6 +42,15 @@ def is_sure_header(text: str, columns: Columns) -> bool:
     return any(cell.lower() == "key" for cell in header_cells(text, header.separator))
 
 
+def has_header(lines: list[Line], columns: Columns) -> bool:
+    header = _find_header(lines, _SEPARATORS[:4], columns)
+    return header is not None and header.known > 1
+
+
+def is_position(column: str) -> bool:
+    return column.replace("+", "").isdecimal()
+
+
 def find_layout(
     lines: list[Line], format_: Format, columns: Columns, earlier: str | None, note: Callable[[str], None]
 ) -> Layout | None:
@@ -61,13 +72,13 @@ def find_layout(
     rows = [line for line in lines if not REMARK.match(line[1])]
     texts = [text for _place, text in rows]
     separator, width = _find_separator(texts, separators) or ("", 1)
-    if any(column.isdecimal() for column in columns.chosen.values()):
+    if any(map(is_position, columns.chosen.values())):
         separator = separator or separators[0]
         if _are_titles(texts, separator):
             above = rows[0][0]
             note(f"line {above} is taken as a header, as it has no digit where the other lines have numbers")
         return Layout(separator, None, width, above)
-    is_log = _most(_OPENS_WITH_NUMBER.match, texts)
+    is_log = _most(_OPENS_WITH_NUMBER.match, texts) or _most(_LOGGED.search, texts)
     if format_ == "auto" and not columns.chosen and separator in ("", " ", "|") and not is_log:
         if _most(_BLANK_OR_BAR.search, texts):
             note("each whole line is read as a key; if it has columns, pick one with --columns key=POSITION")
@@ -75,7 +86,8 @@ def find_layout(
     place, text = (rows or lines or [(above, "")])[0]
     raise UsageError(
         f"no header names a key column (line {place} is {shown(text)}); name it with --columns key=NAME "
-        "or key=POSITION, or use --format keys if each whole line is a key"
+        "or key=POSITION, describe a log's lines with --log-format, or use --format keys if each whole line "
+        "is a key"
     )
 
 
@@ -84,7 +96,7 @@ def _most(test: Callable[[str], object], texts: list[str]) -> bool:
 
 
 def _find_header(lines: list[Line], separators: tuple[str, ...], columns: Columns) -> _Header | None:
-    named = [column for column in columns.chosen.values() if column and not column.isdecimal()]
+    named = [column for column in columns.chosen.values() if column and not is_position(column)]
     best = None
     for at, (_place, text) in enumerate(lines):
         if len(text) > _LONGEST_HEADER:
@@ -94,7 +106,9 @@ def _find_header(lines: list[Line], separators: tuple[str, ...], columns: Column
         for separator in separators:
             cells = tuple(header_cells(text, separator))
             fields = {found[0] for cell in cells if (found := usual_field(cell))}
-            hits = sum(columns.find(column, cells) is not None for column in named)
+            if "key" in fields:
+                fields |= {"status", "method"} & {found[0] for cell in cells for found in http_fields(cell)}
+            hits = sum(bool(columns.find(column, cells)) for column in named)
             known = max(len(fields), hits + len(fields - set(columns.chosen)))
             if separator == " " and (known < 2 or 2 * known < len(cells)):
                 continue  # Prose has words such as "time" and "key" too.

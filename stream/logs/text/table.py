@@ -58,21 +58,17 @@ class Table:
         for position, title in enumerate(self._titles or [""] * width, 1):
             names[title if title and title not in names else f"#{position} {len(title)}"] = None
         self._names = tuple(names)
-        for field, column in columns.chosen.items():
-            if column and columns.find(column, self._names) is None:
-                raise UsageError(
-                    f"--columns {field}={column}: there is no such column in {self._described()}"
-                )
         plan = columns.plan(self._names)
-        if not plan or plan[0].field != "key":
+        if flag := columns.missing(self._names, plan):
+            raise UsageError(f"{flag}: there is no such column in {self._described()}")
+        if not plan.has_key:
             raise UsageError(f"no key among {self._described()}; name its column with --columns key=COLUMN")
-        for source in plan:
-            if self._titles.count(source.column) > 1 and source.field not in columns.chosen:
+        for field, name in plan.columns.items():
+            if self._titles.count(name) > 1 and field not in columns.chosen:
                 raise UsageError(
-                    f"two columns are named {shown(source.column)}; "
-                    f"choose one with --columns {source.field}=POSITION"
+                    f"two columns are named {shown(name)}; choose one with --columns {field}=POSITION"
                 )
-        self._needed = 1 + max(self._names.index(source.column) for source in plan)
+        self._needed = 1 + max(map(self._names.index, plan.used))
         self._open: deque[Line] = deque()  # the lines of a row that is still inside quotes
         self._total: list[Row] = []  # a row that is a sum if it turns out to be the last
 

@@ -20,7 +20,7 @@ def test_within_the_window_records_are_sorted_and_keep_their_ids(tmp_path):
 
 
 def test_beyond_the_window_a_record_arrives_now_with_its_slack(tmp_path):
-    reading = read(tmp_path, trace(100, 89, 101, within=2))
+    reading = read(tmp_path, trace(100, 89, 101, within=2), reorder_window=10)
     assert [(r.id, r.time, r.deadline) for r in reading.requests] == [
         (0, 100, 102),
         (1, 100, 102),
@@ -30,13 +30,13 @@ def test_beyond_the_window_a_record_arrives_now_with_its_slack(tmp_path):
 
 
 def test_a_deadline_already_past_means_now(tmp_path):
-    reading = read(tmp_path, trace(10, 20, 100, 5, deadline=20))
+    reading = read(tmp_path, trace(10, 20, 100, 5, deadline=20), reorder_window=10)
     assert reading.column("deadline") == [20, 20, 100, 100]
     assert reading.trace.expired == 2
 
 
 def test_one_mistyped_time_does_not_make_the_rest_late(tmp_path):
-    reading = read(tmp_path, trace(1, 2, 9e6, 3, 50, 4e5, 4e5 + 1))
+    reading = read(tmp_path, trace(1, 2, 9e6, 3, 50, 4e5, 4e5 + 1), reorder_window=10)
     assert reading.column("time") == [1, 2, 3, 50, 4e5, 4e5 + 1, 9e6]
     assert reading.trace.too_late == 0
 

@@ -235,7 +235,7 @@ def test_unusable_input_gets_one_line_that_names_the_cause(tmp_path, content, ca
 
 
 def test_a_file_that_cannot_be_opened(tmp_path):
-    for path, cause in ((tmp_path / "no\nne", "No such file"), (tmp_path, "Is a directory")):
+    for path, cause in ((tmp_path / "no\nne", "No such file"), (tmp_path, "the folder has no files")):
         with pytest.raises(UsageError, match=f"^.*{cause}"):
             list(Trace(str(path)))
 

@@ -13,12 +13,14 @@ import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
-from duecache.stream.logs.compression import decompressed
+from duecache.stream.logs.compression import CHUNK_BYTES, decompressed
 from duecache.stream.logs.options import ReadOptions
 from duecache.stream.logs.spelling.values import Numbers, Times
 from duecache.stream.model import UsageError
+from duecache.stream.wire.records import Rules
 
 from support.formats import pieces, read, rows_of
+from support.logs import HITS, text_of
 
 cuts = st.lists(st.integers(0, 10_000), max_size=8)
 keys = st.text('ab7é表 ,;\t"\n\\{}[]:', min_size=1, max_size=8).filter(str.strip)
@@ -65,7 +67,7 @@ def test_access_logs(path, time, size, cuts):
     escaped = "".join(chr(byte) if byte in b"ab/ [];" else f"\\x{byte:02X}" for byte in path.encode())
     stamp = f"{datetime.fromtimestamp(time, UTC):%d/%b/%Y:%H:%M:%S %z}"
     line = f'host:80 ::1 - me [{stamp}] "GET /{escaped} HTTP/1.1" 200 {size} "-" "-" 0.1\n'
-    assert parsed(line.encode(), cuts) == [{"key": f"/{path}", "time": time, "size": size}]
+    assert parsed(line.encode(), cuts) == [{"key": f"host/{path}", "time": time, "size": size}]
 
 
 @given(st.integers(0, 10**12), st.integers(0, 4), st.sampled_from(["", "group", " ", "'"]), st.booleans())
@@ -105,7 +107,30 @@ def test_lines_read_together_mean_what_they_mean_one_by_one(members):
     assert repr(together) == repr(one_by_one[:-1])
 
 
+numbers = st.sampled_from(
+    ["0", "-1", "2", "2.5", "1e400", "1700000000000", "null", "true", '"3"', "[[1, 2]]"]
+)
+fields = st.sampled_from(["time", "deadline", "within", "weight", "size", "penalty", "delay", "index", "id"])
+rules = st.builds(
+    Rules, st.sampled_from([0, 1.5]), st.sampled_from(["one", "size"]), st.sampled_from([None, 1])
+)
+
+
+@given(st.lists(st.dictionaries(fields, numbers, max_size=2), min_size=1, max_size=2), rules)
+def test_the_quick_way_gives_the_requests_of_the_general_way(tmp_path_factory, members, rules):
+    bodies = (",".join(f'"{n}":{text}' for n, text in {"time": "7", **each}.items()) for each in members)
+    first = '{"key":"a","time":1}'.ljust(CHUNK_BYTES - 1)  # The first read goes the general way.
+    text = first + "\n" + "".join(f'{{"key":"b",{body}}}\n' for body in bodies)
+    quick, general = (read(tmp_path_factory.getbasetemp(), text + end, rules=rules) for end in ("", "# x\n"))
+    assert (repr(quick.requests), quick.said) == (repr(general.requests), general.said)
+    for count in ("taken", "sizeless", "expired", "rejected"):
+        assert getattr(quick.trace.findings, count) == getattr(general.trace.findings, count)
+
+
 SAMPLES = [
+    text_of("caddy", HITS[:1]).encode(),
+    text_of("cloudfront", HITS[:2]).encode(),
+    f"<1>Jul  1 12:00:00 a b: {text_of('haproxy', HITS[:1])}".encode() * 2,
     b'time;key;size;deadline_ms\n1,5;"a\nb";1.200;500\n03/05/2024 10:00;c;7;9\n',
     b'{"key": 1.10, "time": "2024-03-05", "delay": [[1, 2]]}\n{"url": "/a?CMCD=dl%3D1"}\n',
     b'[{"key": "a", "x": [{"y": "\\""}]},\n {"key": "b"}]',

@@ -1,0 +1,178 @@
+"""The one rule that makes requests of a server's entries, whether they were lines, rows or JSON."""
+
+import re
+from functools import lru_cache
+from typing import Any
+
+from ...model import MAX_KEY_BYTES
+from ...wire import cmcd
+from ..findings import Findings, LeftOut
+from ..options import ReadOptions
+from .catalog import Dialect
+
+GUESSED = "size is a guess"  # a mark on a record
+_MAX_SIZES = 500_000
+_LONGEST_CMCD = 8192
+_REQUEST_LINE = re.compile(r"([A-Z]++) (?:(.+) HTTP/[0-9.]++|(.+))", re.DOTALL)
+_ABSOLUTE = re.compile(r"[A-Za-z]++://(?:[^/?@]*+@)?+([^/?]*+)")
+_STATUS = re.compile(r"(?:[A-Z_]++/)?+(-?[0-9]{1,3})(?:\.0*+)?+(?: .*)?")
+_OTHER_METHODS = re.compile(
+    r"(?i)post|put|delete|patch|options|connect|trace|purge|ban|pri|prop\w+|mkcol|copy|move|(?:un)?lock|report"
+)
+_RANGE = re.compile(r"(?:^|bytes[=: ] ?)([0-9]{1,18})-([0-9]{0,18})(?![0-9,])(?:/([0-9]{1,18}))?")
+
+
+def request_line(target: str) -> tuple[str | None, str]:
+    """The method and the URL of a request line. Anything else is a URL already."""
+    line = _REQUEST_LINE.fullmatch(target) if " " in target else None
+    return (line[1], line[2] or line[3]) if line else (None, target)
+
+
+@lru_cache(maxsize=1024)
+def why_left_out(dialect: Dialect | None, method: str | None, status: str | None) -> LeftOut | None:
+    """Only a GET or HEAD that succeeded asks for an object. None stands for what the log does not say.
+
+    In a log that is not known by name, a column called "method" or "status" may be about something else, and
+    counts only where it holds what HTTP's would.
+    """
+    if method is not None:
+        if dialect is not None and dialect.reads is not None:
+            if not dialect.reads.fullmatch(method):
+                return LeftOut.COMMAND
+        elif method.upper() not in ("GET", "HEAD") and (dialect or _OTHER_METHODS.fullmatch(method)):
+            return LeftOut.METHOD
+    if status is None:
+        return None
+    code = _code(status)
+    if code is None or code < 100:  # No response was sent.
+        is_http = dialect is not None or (method is not None and (code is not None or status in ("", "-")))
+        return LeftOut.STATUS if is_http else None
+    return None if code // 100 == 2 or code == 304 else LeftOut.STATUS
+
+
+@lru_cache(maxsize=256)
+def _code(status: str) -> int | None:
+    match = _STATUS.fullmatch(status)
+    return int(match[1]) if match else None
+
+
+def bare_host(host: str) -> str:
+    """In lower case, and without the usual ports."""
+    return host.lower().removesuffix(":443").removesuffix(":80").removesuffix(".")
+
+
+def parts_of(url: str) -> tuple[str | None, str]:
+    """The host of a URL that has one, and its path."""
+    absolute = _ABSOLUTE.match(url)
+    return (absolute[1] if absolute else None), url[absolute.end() if absolute else 0 :].partition("?")[0]
+
+
+class Rule:
+    """When `live`, keys are fetched from an origin by name, so they get neither a host nor a range."""
+
+    def __init__(self, options: ReadOptions, findings: Findings, live: bool) -> None:
+        self._findings, self._sizes, self._live = findings, findings.sizes, live
+        self._ignored = options.ignore_args
+        self._place = options.series and lru_cache(maxsize=1 << 14)(options.series)
+
+    def apply(self, entry: dict[str, Any], dialect: Dialect | None) -> dict[str, Any]:
+        """Turn an entry into a record, in place. It has a `key`, or a `path` that may be a whole URL."""
+        pop = entry.pop
+        method, said, host = pop("method", "GET"), pop("status", None), pop("host", None)
+        status = 200 if said is None else _code(said)
+        if "path" in entry:
+            self._name(entry, host, dialect, is_server=said is not None)
+        elif host and host != "0":  # Redis's first database goes without saying.
+            entry["key"] = f"{host}:{entry['key']}"
+        size, length, sent = pop("size", None), pop("length", None), pop("bytes", None)
+        asked, given = pop("range", None), pop("content_range", None)
+        last = pop("range_end", None)
+        is_piece = False
+        if status in (206, 304) and (asked or given) and not self._live:
+            asked = f"{asked}-{last}" if last else asked
+            size, is_piece = self._cut(entry, asked, given, size, sent if status == 206 else None)
+        is_whole = status not in (206, 304) and "HEAD" not in method.upper()
+        if not size and status not in (206, 304):
+            size = length or (sent if is_whole else None) or size
+        name = hash(entry["key"])
+        known = self._sizes.get(name, 0)
+        if size and not (is_piece and size < known):  # A viewer may leave in the middle of a piece.
+            if len(self._sizes) >= _MAX_SIZES:
+                self._sizes.clear()
+            entry["size"] = self._sizes[name] = size
+        elif known:
+            entry["size"] = known
+        elif size is not None or length is not None or sent is not None:
+            entry["size"] = length or sent or 0
+            if not (is_whole or self._live):
+                entry[GUESSED] = True
+                self._findings.partial_sizes += 1
+        return entry
+
+    def _name(
+        self, entry: dict[str, Any], host: str | None, dialect: Dialect | None, is_server: bool
+    ) -> None:
+        """The key is the host, the path and the query, less the arguments that do not name the object."""
+        path, mark, query = entry.pop("path").partition("?")
+        apart = entry.pop("query", "").removeprefix("?")
+        if query := query or apart:
+            query = self._query(entry, query, dialect.signature if dialect else None)
+            mark = "?" if query else ""
+        root = ""
+        if not path.startswith("/"):
+            if absolute := _ABSOLUTE.match(path):
+                root, path = absolute[0], path[absolute.end() :]
+                host = absolute[1] if is_server and not self._live else None
+            elif host:
+                path = f"/{path}"
+            else:
+                root, slash, path = path.partition("/")
+                path = slash + path
+        if host:
+            root, path = bare_host(host), path or "/"
+        entry["key"] = f"{root}{path}{mark}{query}"
+        if self._place and "series" not in entry and 0 < len(path) <= MAX_KEY_BYTES:
+            series, entry["index"] = self._place(path)
+            entry["series"] = f"{root}/{series}"[:MAX_KEY_BYTES] if root and series else series
+
+    def _query(self, entry: dict[str, Any], query: str, signature: re.Pattern[str] | None) -> str:
+        query, payload = cmcd.split_query(query)
+        if payload and entry.get("within") is None:
+            entry["within"] = _within(payload[:_LONGEST_CMCD])
+        if not (self._ignored or signature):
+            return query
+        named = ((argument.partition("=")[0], argument) for argument in query.split("&"))
+        return "&".join(
+            argument
+            for name, argument in named
+            if name not in self._ignored and not (signature and signature.fullmatch(name))
+        )
+
+    def _cut(
+        self, entry: dict[str, Any], asked: str | None, given: str | None, size: Any, sent: Any
+    ) -> tuple[Any, bool]:
+        """A range with both its ends, such as one of nginx's slices, is an object of its own.
+
+        A range that is open at its end reads on in the whole object. Gives the size, and which it is.
+        """
+        request, response = _RANGE.search(asked or ""), _RANGE.search(given or "")
+        span = request or response
+        if span is None:
+            return size, False
+        total = next((int(each[3]) for each in (response, request) if each and each[3]), size)
+        start = int(span[1])
+        if not span[2] or int(span[2]) < start:
+            return total or (start + sent if sent else None), False
+        length = int(span[2]) - start + 1
+        if total and not start and length >= total:
+            return total, False
+        entry["series"], entry["index"] = entry["key"][:MAX_KEY_BYTES], start // length
+        entry["key"] += f" bytes={start}-{span[2]}"
+        if total:
+            return max(0, min(length, total - start)), True
+        return min(length, sent or length), True
+
+
+@lru_cache(maxsize=1024)
+def _within(payload: str) -> float | None:
+    return cmcd.parse(payload).within

@@ -1,0 +1,95 @@
+"""A server's lines: finding the first entry behind wrappers and start-up lines, and reading the entries."""
+
+import re
+from collections.abc import Iterator
+
+from ...model import UsageError
+from ...wire.jsontext import load_record
+from ...wire.records import Unreadable
+from ..dialects.catalog import Dialect
+from ..dialects.lineformat import known_formats, text_of, unescaped, users_format
+from ..dialects.wrappers import WRAPPERS, sure_wrapper
+from ..options import ReadOptions
+from ..spelling.columns import Columns
+from ..spelling.nesting import flattened
+from .layout import has_header, is_position
+
+OBJECT = re.compile(rb'\s*\{\s*["}]')
+_MAX_WRAPPERS = 2
+_ESCAPED = ("request", "request_uri", "uri", "url", "args", "query_string")
+_ARGUMENT = re.compile(r' "((?:[^"\\]++|\\.)*+)"')
+_MESSAGE = re.compile(
+    rb"(?i)\[(?:\w++:)?(?:debug|info|notice|warn|warning|error|crit|alert|emerg)\]|\.(?:env)?sh: "
+    rb"|\bAH[0-9]{5}: "
+    rb"|\blevel=\w|^\S++\s++(?:debug|info|warn|warning|error|inf|wrn|err)\s|^[IWE][0-9]{4} [0-9]"
+)
+_JSON_MESSAGE = re.compile(rb'\s*+\{(?=.*"(?:level|severity|lvl)"\s*+:)(?=.*"(?:msg|message)"\s*+:)')
+
+
+def is_message(line: bytes) -> bool:
+    """Whether a line that is no entry has the marks of a server's own message."""
+    return _MESSAGE.search(line, 0, 200) is not None
+
+
+def is_chatter(line: bytes) -> bool:
+    """Whether a line that is no entry is surely a server's or its runtime's, so that entries may follow."""
+    return is_message(line) or bool(sure_wrapper(line)) or _JSON_MESSAGE.match(line, 0, 4096) is not None
+
+
+class Entries:
+    def __init__(self, options: ReadOptions, columns: Columns) -> None:
+        self._options, self._columns = options, columns
+        is_table = any(map(is_position, options.columns.values()))
+        self._reads_lines = options.format == "access-log" or (options.format == "auto" and not is_table)
+
+    def find(self, line: bytes, layers: int = _MAX_WRAPPERS) -> tuple[str, list[str]] | None:
+        """If the line is a sign of a log: its format, and the wrappers around it from the outside in."""
+        line = line.lstrip(b"\0")
+        for name, unwrap in WRAPPERS.items() if layers else ():
+            if (opened := unwrap(line)) and (inner := self.find(opened[0], layers - 1)):
+                return inner[0], [name, *inner[1]]
+        if self._options.log_format is None:
+            if OBJECT.match(line):
+                record = load_record(line)
+                plan = self._columns.plan(tuple(flattened(record))) if type(record) is dict else None
+                return ("jsonl", []) if plan and plan.has_key and not plan.is_message else None
+            is_wrapped = layers < _MAX_WRAPPERS and not line.startswith(b"{")
+            if is_wrapped and has_header([(1, text_of(line))], self._columns):
+                return "csv", []
+        return ("access-log", []) if self._reads_lines and self._match(line) else None
+
+    def read(self, line: bytes) -> Iterator[tuple[Dialect, dict[str, str]]] | None:
+        """The columns of an entry, once for each key in it; None if the line is no entry."""
+        found = self._match(line)
+        if found is None:
+            return None
+        dialect, record = found
+        if "arguments" in record:
+            keys = _ARGUMENT.findall(record["arguments"])[
+                : None if record["command"].upper() == "MGET" else 1
+            ]
+            return ((dialect, {**record, "arguments": unescaped(key)}) for key in keys or [""])
+        if 92 in line:  # a backslash
+            record.update({name: unescaped(record[name]) for name in _ESCAPED if name in record})
+        return iter((found,))
+
+    def check(self, dialect: Dialect, names: tuple[str, ...]) -> None:
+        """Refuse flags that name what the log's first entry does not have."""
+        plan = self._columns.plan(names, dialect)
+        if flag := self._columns.missing(names, plan):
+            listed = ", ".join(name for name in names if name not in ("before", "between", "rest"))
+            raise UsageError(f"{flag}: {dialect.name} has only {listed}; --log-format can name more")
+        if not plan.has_key:
+            raise UsageError(
+                "--log-format has no $request, $request_uri or $uri; --columns key=NAME names a key"
+            )
+
+    @property
+    def refusal(self) -> Unreadable:
+        if self._options.log_format is not None:
+            return Unreadable("the line does not fit --log-format")
+        return Unreadable("not an access log entry in a known format; --log-format can describe it")
+
+    def _match(self, line: bytes) -> tuple[Dialect, dict[str, str]] | None:
+        text = self._options.log_format
+        return (known_formats() if text is None else users_format(text)).read(text_of(line))

@@ -83,7 +83,7 @@ def to_request(record: Mapping[str, Any], rules: Rules, position: int, now: floa
     if type(index) is float and index.is_integer():
         index = int(index)
     weight, size = get("weight"), get("size")
-    request = object.__new__(Request)  # Calling the class would first copy the keywords into a dict.
+    request = Request.__new__(Request)  # Calling the class would first copy the keywords into a dict.
     Request.__init__(
         request,
         key,

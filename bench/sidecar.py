@@ -1,14 +1,16 @@
 """The storage sidecar under steady load: `python bench/sidecar.py web.jsonl`.
 
-Takes keys and weights from a JSON Lines workload and sends them to a real `duecache serve` with dir://, in
-front of an origin that takes 20-80 ms. Objects have 10-200 kB, which the requests do not declare, and windows
-last 1-5 s. Exits with 1 if a target is missed. Needs the development install: it borrows the tests' origin.
+Takes keys from a JSON Lines workload and sends them, with windows of 1-5 s, to a real `duecache serve` with
+dir://. It does so in front of two origins, and exits with 1 if a target is missed.
+
+The even origin takes 20-80 ms, for objects of 10-200 kB whose sizes the requests do not declare. The rough
+one (rough_origin.py) has objects of 1 kB to 100 MB with declared sizes, a link of 100 MB/s, one fetch in a
+hundred a hundred times as slow, and 1% errors. It needs the development install, for the tests' helpers.
 """
 
 import argparse
 import json
 import random
-import resource
 import subprocess
 import sys
 import tempfile
@@ -17,6 +19,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from pathlib import Path
+
+import rough_origin
 
 from duecache.stream.model import Capacity
 
@@ -29,7 +33,7 @@ from support.sidecar import directory_bytes, sidecar
 NOISE = random.Random(0).randbytes(1_000_000)
 
 
-def body(key):
+def even_body(key):
     chance = random.Random(key)
     start = chance.randrange(800_000)
     return NOISE[start : start + chance.randint(10_000, 200_000)]
@@ -49,87 +53,140 @@ def read_requests(options):
 def send(client, requests, start):
     for request in requests:
         time.sleep(max(0, start + request["time"] - time.time()))
-        deadline = start + request["time"] + request["within"]
-        client.send({name: request[name] for name in ("id", "key", "weight")} | {"deadline": deadline})
+        fields = {name: value for name, value in request.items() if name not in ("time", "within")}
+        client.send(fields | {"deadline": start + request["time"] + request["within"]})
 
 
-def receive(client, requests, start):
-    """Time each answer by the client's clock, and read its file at once."""
-    counts = dict.fromkeys(("on_time", "marked_late", "errors", "wrong_bytes"), 0)
-    for _ in requests:
-        answer = client.answer()
-        now, request = time.time() - start, requests[answer["id"]]
-        if answer["op"] != "serve":
-            counts["errors"] += 1
-            continue
-        counts["on_time"] += now <= request["time"] + request["within"]
-        counts["marked_late"] += answer["late"]
-        try:
-            counts["wrong_bytes"] += Path(answer["path"]).read_bytes() != body(request["key"])
-        except FileNotFoundError:
-            counts["wrong_bytes"] += 1
-    return counts
+def differs(file, chunks):
+    with file:
+        return any(file.read(len(chunk)) != chunk for chunk in chunks) or bool(file.read(1))
 
 
-def watch(root, done):
-    sizes = [0]
-    while not done.wait(0.01):
-        sizes.append(directory_bytes(root))
-    return {"largest_directory": max(sizes), "directory_samples": len(sizes)}
+def receive(client, requests, start, chunks_of):
+    """Time each answer by the client's clock, open its file at once, and compare it in another thread."""
+    on_time, errors, missing, checks = set(), 0, 0, []
+    with ThreadPoolExecutor(1) as checker:
+        for _ in requests:
+            answer = client.answer()
+            now, request = time.time() - start, requests[answer["id"]]
+            if answer["op"] != "serve":
+                errors += 1
+                continue
+            if now <= request["time"] + request["within"]:
+                on_time.add(request["id"])
+            try:
+                file = open(answer["path"], "rb")  # noqa: SIM115
+            except FileNotFoundError:
+                missing += 1
+            else:
+                checks.append(checker.submit(differs, file, chunks_of(request["key"])))
+    return on_time, {"errors": errors, "wrong_bytes": missing + sum(check.result() for check in checks)}
 
 
-def live(requests, flags, root, seed):
-    chance, done = random.Random(seed), threading.Event()
+def watch(root, done, pause):
+    largest = 0
+    while not done.wait(pause):
+        largest = max(largest, directory_bytes(root))
+    return largest
+
+
+def live(requests, flags, origin, chunks_of, pause):
+    """The ids that were on time, and other figures."""
+    done = threading.Event()
     with (
-        Origin(lambda key: Reply(body(key), delay=chance.uniform(0.02, 0.08))) as origin,
+        tempfile.TemporaryDirectory() as root,
         sidecar(*flags, "--adapter", f"dir://{root}", "--origin", origin.url, stdout=sys.stderr) as client,
         ThreadPoolExecutor() as threads,
     ):
-        start = time.time()
-        watching, sending = threads.submit(watch, root, done), threads.submit(send, client, requests, start)
+        start, cpu_at_start = time.time(), client.cpu_seconds()
+        watching, sending = (
+            threads.submit(watch, root, done, pause),
+            threads.submit(send, client, requests, start),
+        )
         try:
-            counts = receive(client, requests, start)
+            on_time, counts = receive(client, requests, start, chunks_of)
         finally:
             done.set()
         sending.result()
-        seconds = time.time() - start
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    cores = round((usage.ru_utime + usage.ru_stime) / seconds, 3)
-    return counts | watching.result() | {"origin_fetches": len(origin.requests), "server_cores": cores}
+        cores = round((client.cpu_seconds() - cpu_at_start) / (time.time() - start), 3)
+        figures = {"largest_directory": watching.result(), "server_cores": cores}
+    return on_time, {"requests": len(requests), "on_time": len(on_time)} | counts | figures
 
 
-def replay_loads(requests, flags):
+def replay(requests, flags):
     """The replay knows every size, loads in no time and needs no headroom."""
-    lines = "".join(json.dumps(request | {"size": len(body(request["key"]))}) + "\n" for request in requests)
-    summary = subprocess.check_output([*DUECACHE, "replay", "-", "--json", *flags], input=lines, text=True)
-    return json.loads(summary)["loads"]
+    lines = "".join(json.dumps(request) + "\n" for request in requests)
+    return json.loads(
+        subprocess.check_output([*DUECACHE, "replay", "-", "--json", *flags], input=lines, text=True)
+    )
+
+
+def even(requests, flags, seed):
+    chance = random.Random(seed)
+    with Origin(lambda key: Reply(even_body(key), delay=chance.uniform(0.02, 0.08))) as origin:
+        on_time, result = live(requests, flags, origin, lambda key: [even_body(key)], 0.01)
+    loads = replay([request | {"size": len(even_body(request["key"]))} for request in requests], flags)[
+        "loads"
+    ]
+    share, ratio = len(on_time) / len(requests), len(origin.requests) / loads
+    result |= {"origin_fetches": len(origin.requests), "replay_loads": loads}
+    result |= {"on_time_share": share, "fetches_to_replay": ratio}
+    return result, {
+        "at least 99.9% on time": share >= 0.999,
+        "at most 1.1 times the replay's loads": ratio <= 1.1,
+    }
+
+
+def rough(requests, flags, seed):
+    """A window allows it if it would cover a fetch of the usual latency that had the link to itself."""
+    sizes = {request["key"]: rough_origin.size_of(request["key"]) for request in requests}
+    requests = [request | dict.fromkeys(("size", "weight"), sizes[request["key"]]) for request in requests]
+    with rough_origin.RoughOrigin(seed) as origin:
+        on_time, result = live(requests, flags, origin, rough_origin.chunks_of, 0.2)
+    possible = {
+        request["id"]
+        for request in requests
+        if request["within"] >= max(rough_origin.LATENCY) + request["size"] / rough_origin.BYTES_A_SECOND
+    }
+    replayed = replay(requests, flags)["load_cost"]
+    share, ratio = len(on_time & possible) / len(possible), origin.bytes.value / replayed
+    result |= {"windows_that_allow_it": len(possible), "sizes": [min(sizes.values()), max(sizes.values())]}
+    result |= {
+        "origin_fetches": origin.fetches.value,
+        "origin_bytes": origin.bytes.value,
+        "replay_bytes": replayed,
+    }
+    result |= {"on_time_share": share, "bytes_to_replay": ratio}
+    return result, {
+        "at least 99% on time": share >= 0.99,
+        "at most 1.15 times the replay's bytes": ratio <= 1.15,
+    }
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    cases = {"even": (even, "40MB"), "rough": (rough, "200MB")}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("workload")
+    parser.add_argument("--origin", choices=cases, help="only this one")
     parser.add_argument("--rate", type=float, default=200, help="requests a second")
     parser.add_argument("--seconds", type=float, default=60)
-    parser.add_argument("--capacity", default="40MB")
+    parser.add_argument("--capacity", help="40MB for the even origin, 200MB for the rough one")
     parser.add_argument("--policy", default="guarded")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    requests, flags = read_requests(options), ["--capacity", options.capacity, "--policy", options.policy]
-    with tempfile.TemporaryDirectory() as root:
-        result = {"requests": len(requests)} | live(requests, flags, root, options.seed)
-    result["replay_loads"] = replay_loads(requests, flags)
-    result["on_time_share"] = result["on_time"] / len(requests)
-    result["fetches_to_replay"] = result["origin_fetches"] / result["replay_loads"]
-    targets = {
-        "at least 99.9% on time": result["on_time_share"] >= 0.999,
-        "every file has the origin's bytes": not result["wrong_bytes"],
-        "the directory stays within capacity": result["largest_directory"]
-        <= Capacity.parse(options.capacity).limit,
-        "at most 1.1 times the replay's loads": result["fetches_to_replay"] <= 1.1,
-    }
-    result["missed"] = [target for target, met in targets.items() if not met]
-    print(json.dumps(result, indent=2))
-    return bool(result["missed"])
+    requests, missed = read_requests(options), False
+    for name in [options.origin] if options.origin else cases:
+        run, capacity = cases[name][0], options.capacity or cases[name][1]
+        flags = ["--capacity", capacity, "--policy", options.policy, "--seed", str(options.seed)]
+        result, targets = run(requests, flags, options.seed)
+        targets["every file has the origin's bytes"] = not result["wrong_bytes"]
+        targets["the directory stays within capacity"] = (
+            result["largest_directory"] <= Capacity.parse(capacity).limit
+        )
+        result["missed"] = [target for target, met in targets.items() if not met]
+        print(json.dumps({"origin": name} | result, indent=2), flush=True)
+        missed |= bool(result["missed"])
+    return missed
 
 
 if __name__ == "__main__":

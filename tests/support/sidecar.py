@@ -3,6 +3,7 @@
 import json
 import os
 import socket
+import time
 from contextlib import contextmanager, suppress
 from urllib.request import ProxyHandler, build_opener
 
@@ -38,6 +39,9 @@ class Sidecar:
         self.send(*({"key": key, "id": number, **fields} for number, key in enumerate(keys)))
         return sorted((self.answer() for _ in keys), key=lambda answer: answer["id"])
 
+    def cpu_seconds(self):
+        return cpu_seconds(self.process.pid)
+
     def metric(self, name, **labels):
         """The sum of the samples of duecache_NAME that have these labels."""
         with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{self._metrics_port}/metrics") as page:
@@ -62,6 +66,11 @@ def sidecar(*flags, metrics=False, **options):
         client = Sidecar(process, link, metrics_port)
         with client._lines:
             yield client
+
+
+def cpu_seconds(pid):
+    """The processor time that a running process has used, on Linux."""
+    return time.clock_gettime(~pid << 3 | 2)  # The clock that clock_getcpuclockid would give.
 
 
 def directory_bytes(root):

@@ -181,9 +181,8 @@ class FileStore:
         self._provenance = provenance
         self._lock_descriptor = -1
         self._locked: os.stat_result | None = None
-        self._irregular = (
-            False  # Whether any name with a suffix has been seen. Until then none is looked for.
-        )
+        # Until a name with a suffix is seen or written, a key's usual name is the only one to look at.
+        self._irregular = False
         self._naming = threading.Lock()  # Keeps a sweep from removing what has just been published.
 
     def claim(self) -> None:
@@ -300,8 +299,8 @@ class FileStore:
                 break
         else:
             return None
-        record = found.record | {"loaded_at": time.time(), "headers": dict(headers)}
-        data = _encode(record := record | {"origin": self._provenance.mark})
+        changes = {"loaded_at": time.time(), "headers": dict(headers), "origin": self._provenance.mark}
+        data = _encode(record := found.record | changes)
         self.keep_claim()
         if _attached_record(path):
             return _stored(record, path, unchanged=True) if _attach(path, data) else None
@@ -340,9 +339,8 @@ class FileStore:
         self.keep_claim()
         with os.scandir(self.root) as entries:
             while names := [entry.name for entry in islice(entries, page)]:
-                yield [
-                    stored for name in names if _OBJECT.fullmatch(name) and (stored := self._look_at(name))
-                ]
+                found = (self._look_at(name) for name in names if _OBJECT.fullmatch(name))
+                yield list(filter(None, found))
 
     def _look_at(self, name: str) -> Stored | None:
         if len(name) > _HASH_DIGITS:
@@ -351,9 +349,8 @@ class FileStore:
         if (found := _inspect(path)) and found.whole:
             if name.endswith(".meta"):
                 return None
-            return _stored(
-                found.record, path, suspect=self._provenance.is_suspect(found.record.get("origin"))
-            )
+            suspect = self._provenance.is_suspect(found.record.get("origin"))
+            return _stored(found.record, path, suspect=suspect)
         with self._naming:
             if found := _inspect(path):
                 if found.whole:

@@ -7,6 +7,7 @@ import traceback
 from datetime import UTC, datetime
 from pathlib import Path
 
+import aiohttp
 import pytest
 
 from duecache.adapters import open_origin
@@ -16,12 +17,13 @@ from duecache.stream.pipeline.adapter import AdapterError, Load, Stored
 from support.backends import fetched
 from support.origin import Origin, Reply
 from support.s3 import only_this_aws, s3_server
+from support.servers import free_port
 from support.sidecar import sidecar
 
 pytest.importorskip("botocore")
 pytestmark = pytest.mark.asyncio
 
-KEYS = ["a.ts", "a b", "é/日本", "a?b#c", "100%", "x~y"]
+KEYS = ["a.ts", "a.m3u8", "a b", "é/日本", "a?b#c", "100%", "x~y"]
 DUMMY = {"AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy"}
 
 
@@ -53,9 +55,14 @@ async def failure(url, key="a"):
 
 async def test_a_sidecar_serves_a_private_bucket(s3, tmp_path):
     flags = ["--capacity", "1MB", "--adapter", f"dir://{tmp_path}", "--origin", "s3://media/the films"]
-    with sidecar(*flags) as client:
+    gateway = f"127.0.0.1:{free_port()}"
+    with sidecar(*flags, "--gateway", gateway) as client:
         assert [Path(answer["path"]).read_text() for answer in client.ask_all(KEYS)] == KEYS
         assert client.ask("none")["reason"].endswith("404 (NoSuchKey)")
+        async with aiohttp.ClientSession(f"http://{gateway}") as viewer:
+            for key in ("a.ts", "a.m3u8"):  # One is loaded, and the other is relayed.
+                async with viewer.get(f"/{key}?acl") as answer:
+                    assert (answer.status, await answer.text()) == (200, key)
 
 
 async def test_signatures_are_checked_and_errors_quote_no_key(s3, monkeypatch):

@@ -1,24 +1,37 @@
-"""How much of the controller's rate survives a loopback socket, with msgpack and every request answered.
+"""The cost of serving over a loopback socket, with msgpack and every request answered.
 
-    python bench/sockets.py FILE --capacity 4903
+    python bench/sockets.py FILE --capacity 4903 [--release /path/to/other/venv/bin/duecache]
+
+It prints how much of the controller's rate survives, and the server's processor time for each request,
+beside another build's if one is given. It needs Linux.
 
 The socket has no trace clock: the file is sent as fast as the server takes it. So each request's window is
 shrunk by the ratio of the two paces, and as many requests wait at once as in the replay.
 """
 
 import argparse
+import re
+import shlex
 import socket
 import subprocess
 import sys
 import threading
 import time
 from collections import deque
+from pathlib import Path
 from statistics import median
 
 import msgpack
 
 from duecache.stream import Controller
 from duecache.stream.logs.trace import Trace
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from support.servers import DUECACHE
+from support.sidecar import cpu_seconds
+
+WARM_UP = 20_000  # requests that find a server's pace
 
 
 def controller_rate(requests, capacity, policy):
@@ -34,25 +47,26 @@ def record(number, request, shrink):
     return {"key": request.key, "id": number, "within": (request.deadline - request.time) * shrink, **given}
 
 
-def socket_rate(requests, capacity, policy, shrink):
+def serve(duecache, requests, flags, shrink):
+    """The requests a second, and the server's processor time for each, not counting its start."""
     data = b"".join(msgpack.packb(record(n, request, shrink)) for n, request in enumerate(requests))
-    command = [sys.executable, "-m", "duecache.cli", "serve", "--listen", "tcp://127.0.0.1:0"]
-    command += ["--capacity", capacity, "--policy", policy]
+    command = [*duecache, "serve", "--listen", "tcp://127.0.0.1:0", *flags]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as server:
         try:
-            port = int(server.stderr.readline().rpartition(":")[2])
-            with socket.create_connection(("127.0.0.1", port)) as client:
-                start = time.perf_counter()
+            if not (port := re.search(r"listening on .*:(\d+)", said := server.stderr.readline())):
+                sys.exit(f"{shlex.join(duecache)} did not start: {said}")
+            with socket.create_connection(("127.0.0.1", int(port[1]))) as client:
+                start, cpu_at_start = time.perf_counter(), cpu_seconds(server.pid)
                 threading.Thread(target=send_all, args=(client, data), daemon=True).start()
                 received = b"".join(iter(lambda: client.recv(1 << 20), b""))
-                seconds = time.perf_counter() - start
+                seconds, cpu = time.perf_counter() - start, cpu_seconds(server.pid) - cpu_at_start
         finally:
             server.terminate()
     answers = msgpack.Unpacker(max_buffer_size=len(received))
     answers.feed(received)
     if sorted(answer["id"] for answer in answers if answer["op"] != "error") != list(range(len(requests))):
         sys.exit("not every request was answered once")
-    return len(requests) / seconds
+    return len(requests) / seconds, cpu / len(requests)
 
 
 def send_all(client, data):
@@ -66,16 +80,27 @@ def main():
     parser.add_argument("--capacity", required=True)
     parser.add_argument("--policy", default="guarded")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--release", metavar="COMMAND", help="what runs another build's duecache")
     args = parser.parse_args()
     requests = list(Trace(args.file))
     pace = len(requests) / (requests[-1].time - requests[0].time)
-    ratios = []
+    flags = ["--capacity", args.capacity, "--policy", args.policy, "--seed", "0"]
+    builds = [DUECACHE, *([shlex.split(args.release)] if args.release else [])]
+    rates = [serve(build, requests[:WARM_UP], flags, shrink=0.01)[0] for build in builds]
+    of_controller, of_release = [], []
     for _ in range(args.rounds):
         alone = controller_rate(requests, args.capacity, args.policy)
-        served = socket_rate(requests, args.capacity, args.policy, shrink=pace / (alone / 2))
-        ratios.append(served / alone)
-        print(f"controller {alone:,.0f}/s  socket {served:,.0f}/s  ratio {ratios[-1]:.2f}", flush=True)
-    print(f"median ratio {median(ratios):.2f}")
+        runs = [serve(build, requests, flags, pace / rate) for build, rate in zip(builds, rates, strict=True)]
+        rates, cpu = zip(*runs, strict=True)
+        of_controller.append(rates[0] / alone)
+        line = f"controller {alone:,.0f}/s  socket {rates[0]:,.0f}/s  CPU {1e6 * cpu[0]:.1f} µs a request"
+        if args.release:
+            of_release.append(cpu[0] / cpu[1])
+            line += f", the release's {1e6 * cpu[1]:.1f}"
+        print(line, flush=True)
+    print(f"median rate against the controller's {median(of_controller):.2f}")
+    if args.release:
+        print(f"median CPU against the release's {median(of_release):.2f}")
 
 
 if __name__ == "__main__":

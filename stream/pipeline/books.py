@@ -17,6 +17,7 @@ class Books:
         self.stats = stats
         self._log = log
         self._seq = 0
+        self._unpaid: Slot | None = None  # just loaded, and nobody has been served by it yet
 
     def taken(self, tickets: list[Ticket]) -> None:
         stats = self.stats
@@ -32,6 +33,8 @@ class Books:
         stats = self.stats
         stats.summary.served += 1
         stats.requested_bytes += slot.size
+        if slot is self._unpaid:
+            ticket.cost, self._unpaid = slot.weight, None
         if ticket.hit:
             stats.hits += 1
             stats.hit_bytes += slot.size
@@ -45,7 +48,8 @@ class Books:
     def dropped(self, ticket: Ticket, now: float) -> None:
         self.stats.summary.dropped += 1
         self.stats.requested_bytes += ticket.size
-        self.stats.summary.penalty_cost += ticket.penalty or 0
+        ticket.cost = ticket.penalty or 0
+        self.stats.summary.penalty_cost += ticket.cost
         self._answer(ticket, "drop", now)
 
     def failed(self, ticket: Ticket, error: DuecacheError, now: float) -> None:
@@ -60,6 +64,7 @@ class Books:
         stats.resident_objects += 1
         stats.resident_bytes += slot.size
         if not adopted:
+            self._unpaid = slot
             stats.summary.loads += 1
             stats.summary.load_cost += slot.weight
             stats.loaded_bytes += slot.size
@@ -82,7 +87,9 @@ class Books:
         ticket.op = op
         self.stats.waiting -= 1
         if ticket.delay is not None:
-            self.stats.summary.delay_cost += ticket.delay.cost(now - ticket.time)
+            delay = ticket.delay.cost(now - ticket.time)
+            ticket.cost += delay
+            self.stats.summary.delay_cost += delay
         if self._log:
             record = {"time": round(now, 6), "op": op, "key": ticket.key, "id": ticket.id, "seq": self._seq}
             self._seq += 1

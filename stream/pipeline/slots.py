@@ -64,8 +64,8 @@ class Ticket(Request):
     """
 
     __slots__ = (
-        *("client", "due", "error", "give_up", "guessed", "hit", "hold", "largest", "late", "op", "reply"),
-        *("stale", "stored", "target"),
+        *("client", "cost", "due", "error", "give_up", "guessed", "hit", "hold", "largest", "late", "op"),
+        *("reply", "stale", "stored", "target"),
     )
 
     client: Client
@@ -81,6 +81,8 @@ class Ticket(Request):
     """No retry is made for this request that would start later. It is 0 until the load is ordered."""
 
     op: Literal["serve", "drop", "error"] | None
+    cost: float
+    """Its penalty and delay, and its key's load if it was the first to be served by that."""
     hit: bool
     """It waited for no body from the origin."""
     late: bool
@@ -106,7 +108,8 @@ class Ticket(Request):
         self.op = self.stored = self.error = self.target = None
         self.reply, self.hold, self.client = reply, hold, client
         self.hit = self.late = self.stale = self.guessed = False
-        self.give_up, self.largest = 0.0, inf
+        self.give_up = self.cost = 0.0
+        self.largest = inf
         return self
 
     @property

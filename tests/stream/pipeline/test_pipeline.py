@@ -180,7 +180,18 @@ async def test_the_plan_is_followed_exactly_by_the_memory_adapter():
 
 
 @pytest.mark.parametrize(
-    "bad", [{"tick": 0}, {"hold": -1}, {"headroom": 1}, {"ttl": float("nan")}, {"weight_by": "age"}]
+    "bad",
+    [
+        {"tick": 0},
+        {"hold": -1},
+        {"headroom": 1},
+        {"ttl": float("nan")},
+        {"weight_by": "age"},
+        {"wait": "never"},
+        {"min_free": "lots"},
+        {"negative_ttl": -1},
+        {"batch": 0},
+    ],
 )
 async def test_bad_settings_are_named(bad):
     with pytest.raises(UsageError, match=next(iter(bad)).replace("_", "-")):

@@ -5,6 +5,7 @@ task of its own, so that it outlives any one caller, and is cancelled when the l
 """
 
 import asyncio
+from collections import deque
 from collections.abc import Awaitable, Callable, Hashable, Iterable
 from contextlib import suppress
 from functools import partial
@@ -44,24 +45,25 @@ class _Lead:
     """How long before its deadline a load must start.
 
     It follows the time from when calls were due to when they ended, so a busy loop counts as well as a slow
-    origin. As with TCP's retransmission timer, it allows for the mean and four deviations.
+    origin. It allows for nine calls in ten, and a quarter more: the odd stall, which no lead would have
+    covered, must not end the batching for the calls after it.
     """
 
     def __init__(self) -> None:
-        self._mean: float | None = None
-        self._deviation = 0.0
+        self._recent: deque[float] = deque(maxlen=50)
+        self._seconds = 0.0
 
     def measured(self, seconds: float) -> None:
-        if self._mean is None:
-            self._mean, self._deviation = seconds, seconds / 4
-        self._deviation += (abs(seconds - self._mean) - self._deviation) / 8
-        self._mean += (seconds - self._mean) / 8
+        self._recent.append(seconds)
+        self._seconds = 1.25 * sorted(self._recent)[len(self._recent) * 9 // 10]
 
     def wait(self, within: float) -> float:
-        """How much of `within` can be spent waiting. A tenth is kept back for surprises."""
-        if self._mean is None:
-            return within / 2
-        return max(0.0, 0.9 * within - self._mean - 4 * self._deviation)
+        """How much of `within` to spend waiting.
+
+        A tenth is kept back for surprises. A tenth is always spent, or an origin that is slow from too many
+        calls would get still more of them.
+        """
+        return max(0.1 * within, 0.9 * within - self._seconds) if self._recent else within / 2
 
 
 class Loading:
@@ -167,7 +169,7 @@ class Loading:
             if due.call is not None or due.done:
                 return
             store.release(due, loop.time(), self._batch)
-            ready = [flight for flight in store.ready if isinstance(flight, _Flight)]
+            ready = [flight for flight in list(store.ready) if isinstance(flight, _Flight)]
             for flight in ready:
                 if flight.loop.is_closed():
                     store.abandon(flight)

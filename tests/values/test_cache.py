@@ -68,7 +68,7 @@ def test_a_more_urgent_caller_brings_the_load_forward():
 
 
 def test_loads_start_early_enough_for_a_slow_origin():
-    origin = Origin(takes=0.07)
+    origin = Origin(takes=0.06)
     cache = Cache(9, load_many=origin.many, within=0.1)
 
     async def main():
@@ -77,7 +77,23 @@ def test_loads_start_early_enough_for_a_slow_origin():
 
     run(main())
     assert cache.stats.late == 1  # Only the first, of which nothing was known.
-    assert origin.times[-1] - origin.times[-2] > 0.08  # It still waits for company.
+    assert origin.times[-1] - origin.times[-2] > 0.07  # It still waits for company.
+
+
+@pytest.mark.parametrize(("slow_calls", "least_wait"), [(1, 0.8), (30, 0.09)])
+def test_neither_a_stall_nor_an_overloaded_origin_ends_the_batching(slow_calls, least_wait):
+    origin = Origin()
+    cache = Cache(9, load_many=origin.many, within=1)
+
+    async def main():
+        for key, takes in enumerate([0.01] * 20 + [5] * slow_calls):
+            origin.takes = takes
+            await cache.get(key)
+        asked = asyncio.get_running_loop().time()
+        await cache.get("next")
+        return origin.times[-1] - asked
+
+    assert run(main()) > least_wait
 
 
 def test_a_key_that_is_left_out_fails_alone_and_is_not_cached():

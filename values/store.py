@@ -17,11 +17,11 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import wraps
 from math import inf, nextafter
-from random import SystemRandom
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from ..stream.engine.controller import Controller
 from ..stream.model import Capacity, Command, Request
+from ..stream.pipeline.settings import secret_seed
 from .flights import Call, Flight
 from .scales import Scales, SizeOf, WeightOf, amount
 from .stats import CacheStats
@@ -86,7 +86,7 @@ class Store:
         self._capacity = Capacity.parse(capacity)
         self._ttl = None if ttl is None else amount("ttl", ttl)
         self._scales = Scales(self._capacity, size_of, weight_of)
-        self._seed = SystemRandom().getrandbits(63) if seed is None else seed
+        self._seed = secret_seed() if seed is None else seed
         log.debug("a cache of values with capacity %s has seed %d", self._capacity, self._seed)
         self.lock = threading.RLock()
         self.counts = CacheStats(capacity=self._capacity.limit, in_bytes=self._capacity.in_bytes)
@@ -266,11 +266,18 @@ class Store:
         self._follow(self._controller.touch(names))
 
     def _follow(self, commands: Iterable[Command]) -> None:
+        unwanted = []
         for command in commands:
             if command.op == "evict":
                 self.counts.evictions += isinstance(self._unname(command.key), Entry)
-            elif command.op == "load" and isinstance(owner := self._named[command.key], Flight):
-                self.ready[owner] = None
+            elif command.op == "load":
+                owner = self._named.get(command.key)
+                if isinstance(owner, Flight):
+                    self.ready[owner] = None
+                elif owner is None:  # Loads that fell due just before its request evicted the key.
+                    unwanted.append(command.key)
+        for name in unwanted:
+            self._controller.forget(name)
 
     def _next_instant(self) -> float:
         """Requests that are not simultaneous must not look so to the policy."""

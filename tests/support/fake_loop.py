@@ -22,6 +22,10 @@ class FakeLoop(asyncio.SelectorEventLoop):
     def time(self):
         return self._clock.now
 
+    def stall(self, seconds):
+        """Let time pass without running the timers."""
+        self._clock.now += seconds
+
 
 def run(coroutine):
     with asyncio.Runner(loop_factory=FakeLoop) as runner:

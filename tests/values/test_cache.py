@@ -1,5 +1,6 @@
 import asyncio
 import gc
+import random
 import sys
 import threading
 import time
@@ -263,6 +264,26 @@ def test_loops_in_several_threads_share_a_cache():
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda step: asyncio.run(main(step)), (1, 3, 7, 9)))
     assert cache.stats.pending == 0 and cache.stats.values <= 20
+
+
+@pytest.mark.parametrize("capacity", [1, 3, "9B"])
+@pytest.mark.parametrize("seed", range(3))
+def test_bursts_on_a_busy_loop(capacity, seed):
+    """Timers are late, so a hit or a miss may itself set off the loads that evict its key."""
+    rng, origin = random.Random(seed), Origin(takes=0.001)
+    sizes = {"size_of": lambda key, _: key} if capacity == "9B" else {}
+    cache = Cache(capacity, load_many=origin.many, batch=3, seed=seed, **sizes)
+
+    async def get(key):
+        asyncio.get_running_loop().stall(rng.choice([0, 0, 0.02]))
+        assert await cache.get(key, within=rng.choice([0, 0.01, 1])) == 2 * key
+
+    async def main():
+        for _ in range(60):
+            await asyncio.gather(*(get(rng.randrange(8)) for _ in range(10)))
+
+    run(main())
+    assert cache.stats.pending == 0 and cache.stats.values > 0
 
 
 def test_a_finalizer_may_use_the_cache():

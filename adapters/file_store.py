@@ -24,9 +24,12 @@ import time
 import zlib
 from collections.abc import Generator, Iterable, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from itertools import islice
 from random import Random
 from typing import Any, NamedTuple
+
+import orjson
 
 from ..stream.model import UsageError
 from ..stream.pipeline.adapter import AdapterError, Stored
@@ -43,9 +46,9 @@ _COMPRESS_FROM = 2048  # ext4 has one block for a file's attributes, and a key a
 _MAX_RECORD_BYTES = 4 << 20
 _HASH_DIGITS = 32
 _TOKENS = Random()
-_JSON = json.JSONEncoder(separators=(",", ":"))
 
 
+@lru_cache(maxsize=256)  # Each step on a key needs it several times.
 def _hash(key: str) -> str:
     return hashlib.sha256(key.encode()).hexdigest()[:_HASH_DIGITS]
 
@@ -55,14 +58,18 @@ def _part_name(token: str) -> str:
 
 
 def _encode(record: dict[str, Any]) -> bytes:
-    data = _JSON.encode(record).encode()
+    try:
+        data = orjson.dumps(record)
+    except TypeError:  # A header's bytes need not be UTF-8, and only json can write those, as escapes.
+        data = json.dumps(record, separators=(",", ":")).encode()
     return data if len(data) < _COMPRESS_FROM else zlib.compress(data)
 
 
 def _decode(data: bytes, path: str) -> dict[str, Any] | None:
     """The record in `data`, if it is one and belongs to the object at `path`."""
     with suppress(ValueError, zlib.error, RecursionError):
-        record = json.loads((data if data.startswith(b"{") else zlib.decompress(data)).decode())
+        text = data if data.startswith(b"{") else zlib.decompress(data)
+        record = json.loads(text) if b"\\ud" in text else orjson.loads(text)
         if (
             isinstance(record, dict)
             and all(isinstance(record.get(name), kind) for name, kind in _FIELDS.items())

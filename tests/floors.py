@@ -11,3 +11,5 @@ for requirement in sorted({line for group in (project["dependencies"], *extras) 
     if match is None:
         raise SystemExit(f"pyproject.toml: {requirement!r} names no lowest version")
     print(f"{match[1]}=={match[2]}{match[3] or ''}")
+    if match[1] == "botocore":  # moto needs boto3, and pip would try hundreds to find the one that fits.
+        print(f"boto3=={match[2]}")

@@ -111,9 +111,8 @@ class Front:
             if ticket is None or (stored := ticket.stored) is None:
                 return None if ticket is None else self._failure(visit, ticket)
             loaded_at = stored.loaded_at or visit.arrived
-            fresh_for = rules.lifetime(stored.headers, loaded_at) - rules.age(
-                stored.headers, loaded_at, loaded_at
-            )
+            lifetime = rules.lifetime(stored.headers, loaded_at)
+            fresh_for = lifetime - rules.age(stored.headers, loaded_at, loaded_at)
             if ticket.stale or max(0.0, visit.arrived - loaded_at) < fresh_for:
                 return await self._send(visit, ticket, stored)
             self._pipeline.release_nowait(ticket)

@@ -7,10 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from duecache.adapters import open_adapter
+from duecache.stream import Controller
 from duecache.stream.address import Address
+from duecache.stream.pipeline import scheduler
 from duecache.stream.pipeline.pipeline import Pipeline
 from duecache.stream.pipeline.settings import Settings
-from duecache.stream.policies.fast import Fast
 from duecache.stream.urls import BaseUrl
 from duecache.video.gateway.options import Options
 from duecache.video.gateway.server import serve_gateway
@@ -136,8 +137,14 @@ def test_a_kept_copy_that_goes_is_loaded_again_at_once(fate):
 @pytest.mark.asyncio
 @pytest.mark.parametrize("hinting", [False, True])
 async def test_the_policy_hears_of_each_step_once(tmp_path, monkeypatch, hinting):
-    heard, arrive = [], Fast.arrive
-    monkeypatch.setattr(Fast, "arrive", lambda *call: heard.append(call[1].index) or arrive(*call))
+    heard = []
+
+    class Listening(Controller):
+        def submit(self, request):
+            heard.append(request.index)
+            return super().submit(request)
+
+    monkeypatch.setattr(scheduler, "Controller", Listening)
     with Origin(lambda _: b"bytes") as origin:
         async with (
             Pipeline(Settings("1MB"), open_adapter(f"dir://{tmp_path}", origin.url)) as pipeline,

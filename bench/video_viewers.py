@@ -4,6 +4,7 @@ import asyncio
 import json
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
+from math import inf
 from random import Random
 from urllib.parse import quote
 
@@ -100,6 +101,10 @@ class Audience:
     sizes: dict[str, int]
     speed: float
     hints: bool
+    fetched_until: dict[str, float]  # by the loop's clock, when the origin last finished sending each path
+    until: float = inf  # in the title's seconds, when everyone stops watching
+    requests: int = 0
+    waits: int = 0  # requests during which the origin was still sending their segment, for whomever
     stalls: int = 0
     start_ups: list[float] = field(default_factory=list)  # real seconds until the first segment
 
@@ -109,6 +114,8 @@ class Audience:
         self._now = lambda: (loop.time() - began) * self.speed
         async with asyncio.TaskGroup() as tasks:
             for number, viewing in enumerate(sorted(viewings, key=lambda viewing: viewing.start)):
+                if viewing.start > self.until:
+                    break
                 await self._until(viewing.start)
                 tasks.create_task(self._play(viewing, number))
 
@@ -121,16 +128,20 @@ class Audience:
         for index in range(viewing.first, viewing.first + len(viewing.sizes)):
             if runs_out is None:
                 cmcd = "bl=0,su"
+            elif runs_out - viewing.buffer > self.until:
+                break
             else:
                 await self._until(runs_out - viewing.buffer)
                 cmcd = f"bl={self._milliseconds(runs_out - self._now())}" + ",bs" * stalled
             cmcd += f',d={self._milliseconds(SEGMENT)},sid="{session}"'
             if self.hints:
                 cmcd += f',nor="{index + 1}.m4s"'
-            path = f"/{viewing.series}/{index}.m4s"
+            path, asked = f"/{viewing.series}/{index}.m4s", asyncio.get_running_loop().time()
             if len(await connection.get(f"{path}?CMCD={quote(cmcd)}")) != self.sizes[path]:
                 raise RuntimeError(f"{path} is not the origin's")
             now = self._now()
+            self.requests += 1
+            self.waits += self.fetched_until.get(path, 0) >= asked
             if runs_out is None:
                 self.start_ups.append((now - started) / self.speed)
                 runs_out = max(now, started + START_UP)

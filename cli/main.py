@@ -13,7 +13,7 @@ from ..stream.model import DuecacheError, UsageError
 from .flags import long_name
 
 # Each is a function in the file of its name. Only the one that is run is imported, for a quick start.
-_COMMANDS = ("demo", "compare", "replay", "offline", "serve", "purge", "worker")
+_COMMANDS = ("demo", "compare", "replay", "offline", "serve", "steer", "purge", "worker")
 
 
 def _app(commands: Iterable[str]) -> typer.Typer:

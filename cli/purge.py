@@ -1,5 +1,6 @@
 """duecache purge."""
 
+import asyncio
 import re
 from pathlib import Path
 from typing import Annotated
@@ -33,11 +34,12 @@ def purge(
         token = token_file.read_text(encoding="utf-8-sig", errors="replace").strip()
 
     async def run() -> int:
-        removed = 0
         async with connect(to, token=token) as cache:
-            for name in _names(path):
-                removed += await (cache.invalidate(prefix=name) if prefix else cache.invalidate(name))
-        return removed
+            # All at once, so that a pinned copy is not back in time to be counted twice.
+            calls = [
+                cache.invalidate(prefix=name) if prefix else cache.invalidate(name) for name in _names(path)
+            ]
+            return sum(await asyncio.gather(*calls))
 
     try:
         removed = anyio.run(run)
@@ -50,6 +52,6 @@ def _names(path: str) -> list[str]:
     """The path, and the key under which a cache that knows nothing of URLs would load it."""
     target = _SITE.sub("", path)
     names = [path, target]
-    if target.startswith("/") and "?" not in target and target != "/":
+    if target.startswith("/") and "?" not in target:
         names.append(unquote(target[1:]))
-    return list(dict.fromkeys(names))
+    return [name for name in dict.fromkeys(names) if name]

@@ -1,8 +1,9 @@
 """A real nginx on loopback, with deploy/nginx.conf or any other server block."""
 
 import os
+import signal
 import tempfile
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from .servers import free_port, need, running
@@ -18,20 +19,50 @@ def open_folder():
         yield Path(name)
 
 
-@contextmanager
-def nginx(servers, port):
-    """Run nginx with `servers` in its http block. Yields its URL."""
-    program = need("nginx", "nginx")
-    with open_folder() as prefix:
+class Nginx:
+    """An nginx with `servers` in its http block, which can be reloaded and started again."""
+
+    def __init__(self, servers, port, workers=1, level="crit"):
+        self.url = f"http://127.0.0.1:{port}"
+        self._servers, self._port, self._workers, self._level = servers, port, workers, level
+        self._parts, self._life = ExitStack(), ExitStack()
+
+    def __enter__(self):
+        self._prefix = self._parts.enter_context(open_folder())
+        self._parts.push(self._life)
+        self.error_log = self._prefix / "error.log"
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self._parts.close()
+
+    def start(self):
+        prefix = self._prefix
         kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
         temporary = " ".join(f"{kind}_temp_path {prefix}/{kind};" for kind in kinds)
         (prefix / "nginx.conf").write_text(
-            f"daemon off; pid {prefix}/pid; error_log stderr crit; worker_rlimit_nofile 8192;\n"
+            f"daemon off; pid {prefix}/pid; error_log {self.error_log} {self._level};\n"
+            f"worker_processes {self._workers}; worker_rlimit_nofile 8192;\n"
             "events { worker_connections 4096; }\n"
-            f"http {{ access_log off; default_type application/octet-stream; {temporary}\n{servers}\n}}\n"
+            f"http {{ access_log off; default_type application/octet-stream; {temporary}\n"
+            f"{self._servers}\n}}\n"
         )
-        with running([program, "-e", "stderr", "-p", prefix, "-c", prefix / "nginx.conf"], port):
-            yield f"http://127.0.0.1:{port}"
+        command = [need("nginx", "nginx"), "-e", "stderr", "-p", prefix, "-c", prefix / "nginx.conf"]
+        self.process = self._life.enter_context(running(command, self._port))
+
+    def stop(self):
+        self._life.close()
+
+    def reload(self):
+        self.process.send_signal(signal.SIGHUP)
+
+
+@contextmanager
+def nginx(servers, port):
+    """Run nginx with `servers` in its http block. Yields its URL."""
+    with Nginx(servers, port) as server:
+        yield server.url
 
 
 def front(gateway_port, origin_port, cache, base=""):

@@ -1,0 +1,164 @@
+"""nginx's access log, as syslog datagrams."""
+
+import re
+import socket
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from math import inf
+
+import anyio
+
+from ...stream.address import Address
+from ...stream.model import UsageError
+from .keys import Key, without_cmcd
+
+OWN_HEADER = "Duecache-Load"  # marks our own requests, so that their lines are not taken for viewers'
+# The first word is the format's version. nginx escapes any tab within a value.
+FIELDS = (
+    *("duecache1", "$upstream_cache_status", "$duecache_key", "$upstream_http_content_range"),
+    *("$status", "$upstream_response_length", "$msec", "$request_time", "$request_uri", "$http_host"),
+    *("$http_origin", "$http_accept_encoding", "$http_cmcd_request", "$http_duecache_load"),
+)
+
+_VERSION = FIELDS[0].encode()
+_ESCAPE = re.compile(r"\\x([0-9A-F]{2})")
+_SLICE = re.compile(r"bytes ([0-9]{1,18})-")
+_NUMBER = re.compile(r"[0-9]{1,18}")
+_BUFFER = 32 << 20
+_SO_RCVBUFFORCE = 33  # Linux lets root exceed net.core.rmem_max.
+_BATCH = 1024
+_BYTES_A_SECOND = 50e6  # of buffer, that a busy nginx may fill: 50,000 lines
+_LONGEST_PAUSE = 0.02
+_REPEATS = 2
+_CALM_SPAN, _BUSY_SPAN, _MANY_HITS = 1.0, 10.0, 600
+
+
+@dataclass(slots=True)
+class Line:
+    """One request, or one slice of it. What nginx did not know is empty."""
+
+    result: str
+    """HIT, MISS, EXPIRED and so on."""
+    key: Key
+    first: Key
+    """That of the response's first slice, whose line comes after those of the others."""
+    succeeded: bool
+    fetched: int
+    began: float
+    ended: float
+    uri: str
+    """Less CMCD, which `query` still has."""
+    query: str
+    host: str
+    origin: str
+    encodings: str
+    cmcd: str
+    own: bool
+
+    @classmethod
+    def parse(cls, datagram: bytes) -> "Line":
+        """Raises ValueError."""
+        head, *values = datagram.decode("latin-1").rstrip("\n").split("\t")
+        if not head.endswith(FIELDS[0]):
+            raise ValueError("another format")
+        values = ["" if v == "-" else _ESCAPE.sub(_letter, v) if "\\" in v else v for v in values]
+        result, text, part, status, fetched, ended, took, uri, host, origin, encodings, cmcd, own = values
+        key = first = Key.parse(text)
+        # `set` runs once for a response, so each of its slices is logged with the key of the first.
+        if key.length and (match := _SLICE.match(part)) and int(match[1]) != key.start:
+            key = key.at(int(match[1]))
+        if not 0 <= float(took) <= float(ended) < 1e12:
+            raise ValueError("no time")
+        return cls(
+            result,
+            key,
+            first,
+            status in ("200", "206", "304"),
+            sum(map(int, _NUMBER.findall(fetched))),  # There is one for each server that was tried.
+            float(ended) - float(took),
+            float(ended),
+            without_cmcd(uri),
+            uri.partition("?")[2],
+            host,
+            origin,
+            encodings,
+            cmcd,
+            bool(own),
+        )
+
+
+def _letter(match: re.Match[str]) -> str:
+    return chr(int(match[1], 16))
+
+
+class Repeats:
+    """Leaves out hits that would tell the policy little, so that a crowd costs little more than its reading.
+
+    Once a second has had many hits, only two for each key are kept, for ten seconds.
+    """
+
+    def __init__(self) -> None:
+        self._counts: dict[tuple[bytes, bytes], int] = {}
+        self._allowance = 0
+        self._since = -inf
+
+    def sift(self, datagrams: list[bytes]) -> list[bytes]:
+        now, counts, kept = time.monotonic(), self._counts, []
+        if now > self._since + (_CALM_SPAN if self._allowance else _BUSY_SPAN):
+            counts.clear()
+            self._allowance, self._since = _MANY_HITS, now
+        for datagram in datagrams:
+            fields = datagram.split(b"\t", 4)
+            if len(fields) == 5 and fields[1] == b"HIT" and fields[0].endswith(_VERSION):
+                if self._allowance:
+                    self._allowance -= 1
+                elif (count := counts.get(which := (fields[2], fields[3]), 0)) < _REPEATS:
+                    counts[which] = count + 1
+                else:
+                    continue
+            kept.append(datagram)
+        return kept
+
+
+class Feed:
+    def __init__(self, receiver: socket.socket) -> None:
+        self._socket = receiver
+        buffer = receiver.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        self._pause = min(buffer / _BYTES_A_SECOND, _LONGEST_PAUSE)
+
+    async def receive(self) -> list[bytes]:
+        """Lines are left to gather, since waking a reader for each would cost nginx more than sending it."""
+        if not (datagrams := self._drain(_BATCH)):
+            await anyio.wait_readable(self._socket)
+        await anyio.sleep(0 if len(datagrams) == _BATCH else self._pause)
+        return datagrams + self._drain(_BATCH - len(datagrams))
+
+    def _drain(self, most: int) -> list[bytes]:
+        datagrams, receive = [], self._socket.recv
+        with suppress(BlockingIOError):
+            for _ in range(most):
+                datagrams.append(receive(65536))
+        return datagrams
+
+
+@contextmanager
+def open_feed(address: Address) -> Iterator[Feed]:
+    try:
+        family, kind, _, _, where = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)[0]
+        receiver = socket.socket(family, kind)
+        try:
+            receiver.bind(where)
+        except OSError:
+            receiver.close()
+            raise
+    except OSError as error:
+        raise UsageError(f"cannot take the feed at udp://{address.host_port}: {error.strerror}") from None
+    with receiver:
+        receiver.setblocking(False)
+        for option in (socket.SO_RCVBUF, *[_SO_RCVBUFFORCE] * (sys.platform == "linux")):
+            with suppress(OSError):
+                receiver.setsockopt(socket.SOL_SOCKET, option, _BUFFER)
+        yield Feed(receiver)

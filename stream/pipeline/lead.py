@@ -11,7 +11,7 @@ That much is common to all keys. A large key, or a long window, gets a *head sta
 from collections import OrderedDict
 from math import inf
 
-from sortedcontainers import SortedDict
+from sortedcontainers import SortedList
 
 from .slots import Job
 from .timings import Timings
@@ -55,7 +55,8 @@ class Lead:
         self._places, self._batch, self._tick, self._hold = places, batch, tick, hold
         self._crowded_gap: float | None = None
         self._bucket_of: dict[str, int] = {}  # each waiting key's earliest deadline
-        self._counts: SortedDict[int, int] = SortedDict()
+        self._counts: dict[int, int] = {}
+        self._buckets: SortedList[int] = SortedList()  # those that have a count
         self._transfers: OrderedDict[str, tuple[float, float, float]] = OrderedDict()  # start, end, length
 
     def expect(self, key: str, deadline: float) -> None:
@@ -63,6 +64,8 @@ class Lead:
         if deadline < inf and (bucket := int(deadline / _BUCKET)) < self._bucket_of.get(key, inf):
             self.settled(key)
             self._bucket_of[key] = bucket
+            if bucket not in self._counts:
+                self._buckets.add(bucket)
             self._counts[bucket] = self._counts.get(bucket, 0) + 1
 
     def settled(self, key: str) -> None:
@@ -72,6 +75,7 @@ class Lead:
                 self._counts[bucket] = count
             else:
                 del self._counts[bucket]
+                self._buckets.remove(bucket)
 
     def measured(self, job: Job, now: float, size: int, in_flight: int) -> None:
         """A call for `size` bytes has just ended, as one of `in_flight`."""
@@ -130,7 +134,7 @@ class Lead:
         if self.timings.straggles(now):
             lead += usual + _JITTER
         needed, most = lead, lead + len(self._bucket_of) * gap
-        for bucket in self._counts.irange(maximum=(now + most) / _BUCKET):
+        for bucket in self._buckets.irange(maximum=(now + most) / _BUCKET):
             needed += self._counts[bucket] * gap
             if bucket * _BUCKET <= now + needed:
                 lead = needed

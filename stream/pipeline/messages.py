@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from ..model import DuecacheError, RequestError
 from ..wire.decoder import Unreadable
-from ..wire.records import CONTROL_OPS, Rules, hold_of, id_of, key_of, prefix_of, to_request
+from ..wire.records import CONTROL_OPS, Rules, hold_of, id_if_sound, id_of, key_of, prefix_of, to_request
 from .errors import code_of
 from .scheduler import Scheduler
 from .slots import Ticket
@@ -82,20 +82,19 @@ class Sender:
         arrived = unix if arrived is None else min(arrived, unix)
         run: list[Ticket] = []  # requests since the last record that was not one
         for record in records:
-            position, record_id = self._position + 1 + len(run), None
+            position = self._position + 1 + len(run)
             try:
                 if isinstance(record, Unreadable):
                     raise RequestError(record.reason)
-                record_id = id_of(record)
                 if "op" in record and record["op"] in CONTROL_OPS:
                     self._submit(run)
-                    self._control(record["op"], record, record_id)
+                    self._control(record["op"], record, id_of(record))
                 else:
-                    ticket = Ticket.of(to_request(record, rules, position, arrived))
+                    to_request(record, rules, position, arrived, ticket := Ticket.__new__(Ticket))
                     due = ticket.deadline
                     hold = hold_of(record, scheduler.hold) if "hold" in record else scheduler.hold
                     ticket.issue(now, due - unix if due > unix else 0.0, answer, hold, client)
-                    if record_id is None:
+                    if ticket.id is None:
                         ticket.id, ticket.reply = position, None
                     if due <= unix:
                         ticket.late = arrived < due < unix  # Its slack ran out in a queue of ours.
@@ -105,7 +104,7 @@ class Sender:
                     continue
             except RequestError as error:
                 self._submit(run)
-                self._reject(position, record_id, error)
+                self._reject(position, id_if_sound(record), error)
             self._position, now = position, scheduler.now()
         self._submit(run)
 

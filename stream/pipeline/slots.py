@@ -95,7 +95,7 @@ class Ticket(Request):
     def of(cls, request: Request) -> Ticket:
         """A copy of `request`, to be issued."""
         self = cls.__new__(cls)
-        self.key, self.id, self.deadline = request.key, request.id, request.deadline
+        self.key, self.id = request.key, request.id
         self.weight, self.size, self.penalty = request.weight, request.size, request.penalty
         self.delay, self.series, self.index = request.delay, request.series, request.index
         return self

@@ -15,12 +15,11 @@ import anyio
 from anyio.abc import ByteStream
 from anyio.streams.tls import TLSStream
 
-from ..model import RequestError
 from ..pipeline.adapter import Code
 from ..pipeline.messages import Inbox, Message
 from ..pipeline.pipeline import Pipeline
 from ..wire.decoder import Decoder, Unreadable
-from ..wire.records import CONTROL_OPS, id_of
+from ..wire.records import CONTROL_OPS, id_if_sound
 
 GONE = (anyio.BrokenResourceError, anyio.ClosedResourceError, anyio.EndOfStream, OSError)
 
@@ -111,9 +110,7 @@ class Connection:
     def _greet(self, records: list[dict[str, Any] | Unreadable]) -> bool:
         """Check the token in the first record, and take that record away if it is nothing more."""
         first: Mapping[str, Any] = records[0] if isinstance(records[0], dict) else {}
-        token, record_id = first.get("token"), None
-        with suppress(RequestError):
-            record_id = id_of(first)
+        token, record_id = first.get("token"), id_if_sound(first)
         if self._token is not None and not (
             isinstance(token, str) and hmac.compare_digest(_bytes(token), _bytes(self._token))
         ):

@@ -56,11 +56,17 @@ CUT_OFF = Lost("the input is cut off in the middle of a record")
 Row = tuple[int, dict[str, Any] | Unreadable | None]
 
 
-def to_request(record: Mapping[str, Any], rules: Rules, position: int, now: float | None = None) -> Request:
+def to_request(
+    record: Mapping[str, Any],
+    rules: Rules,
+    position: int,
+    now: float | None = None,
+    blank: Request | None = None,
+) -> Request:
     """The request that `record` states. Raises RequestError. A null field is an absent one.
 
     In a file (`now` is None), `position` supplies an absent time, in milliseconds, and an absent id.
-    Live, an absent or future time is `now`, and an absent id stays absent.
+    Live, an absent or future time is `now`, and an absent id stays absent. `blank` is filled in, if given.
     """
     get = record.get
     key, time, id_, series = get("key"), get("time"), get("id"), get("series")
@@ -83,7 +89,7 @@ def to_request(record: Mapping[str, Any], rules: Rules, position: int, now: floa
     if type(index) is float and index.is_integer():
         index = int(index)
     weight, size = get("weight"), get("size")
-    request = Request.__new__(Request)  # Calling the class would first copy the keywords into a dict.
+    request = blank or Request.__new__(Request)  # Calling the class would copy the keywords into a dict.
     Request.__init__(
         request,
         key,
@@ -151,6 +157,14 @@ def id_of(record: Mapping[str, Any]) -> Any:
     if length > MAX_KEY_BYTES + len('""'):
         raise RequestError(f"id is longer than the limit of {MAX_KEY_BYTES} bytes")
     return id_ if type(id_) is str else _frozen(id_)
+
+
+def id_if_sound(record: Mapping[str, Any] | Unreadable) -> Any:
+    """The id to answer a bad record with: None unless it has one that can be echoed."""
+    try:
+        return None if isinstance(record, Unreadable) else id_of(record)
+    except RequestError:
+        return None
 
 
 class _FrozenMap(dict[str, Any]):

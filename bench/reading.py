@@ -14,7 +14,8 @@ from typing import Any
 import msgpack
 import orjson
 
-from duecache.stream.logs.trace import Trace
+from duecache.stream.logs.trace import ReadOptions, Trace
+from duecache.video.series import SeriesRule
 
 COUNT = 100_000
 ENTRY = '10.0.0.1 - - [14/Nov/2023:23:13:20 +0100] "GET /{key} HTTP/1.1" 200 {size} "-" "Player/1.0"\n'
@@ -33,6 +34,10 @@ def files() -> dict[str, bytes]:
     def text(pattern: str) -> bytes:
         return "".join(pattern.format(**record) for record in records).encode()
 
+    def nested(time: float, key: str, size: int, **_: object) -> dict[str, Any]:
+        request = {"method": "GET", "host": "a.test", "uri": f"/{key}", "headers": {"Accept": ["*/*"]}}
+        return {"ts": time, "request": request, "status": 200, "size": size}
+
     return {
         "JSON Lines": lines(),
         "JSON Lines, gzip": gzip.compress(lines(), 1),
@@ -42,6 +47,7 @@ def files() -> dict[str, bytes]:
         "CSV": b"time,key,within,size\n" + text("{time},{key},{within},{size}\n"),
         "one key a line": text("{key}\n"),
         "access log": text(ENTRY),
+        "nested JSON log": b"".join(orjson.dumps(nested(**record)) + b"\n" for record in records),
         "oracleGeneral": b"".join(
             struct.pack("<IQIq", int(each["time"]), int(each["key"]), each["size"], -1) for each in records
         ),
@@ -68,7 +74,7 @@ def main() -> None:
         path = Path(folder, "trace")
         for name, content in contents.items():
             path.write_bytes(content)
-            speed = rate(lambda: Trace(str(path)))
+            speed = rate(lambda: Trace(str(path), ReadOptions(series=SeriesRule().place)))
             print(f"{name:26}{speed:12,.0f}{bare / speed:18.1f}")
 
 

@@ -16,6 +16,7 @@ Spell = Callable[[float], str]
 
 _UNIX_TIMES = (1e9, 4e9)  # From 2001 to 2096. A trace that lies outside has a clock of its own.
 _LONGEST_KEY = 200
+_MINOR = ("loads", "dropped", "ratio to bound")  # columns that a phone has no room for
 _ALLOWED = "default-src 'none'; style-src 'unsafe-inline'"
 _TERMS = {
     "lower bound": "No cache of this size can pay less, even one that knows the future. "
@@ -124,7 +125,7 @@ def _headline(main: Comparison, spell: Spell) -> str:
             text += ", with no waiting."
         else:
             alone = main.no_waiting.summary.total_cost
-            text += f", and with no waiting {against_lru(main.saving(alone) or 0)} LRU."
+            text += f" with waiting, and {against_lru(main.saving(alone) or 0)} LRU with no waiting."
             cards.append(("", spell(alone), f"{policy}, with no waiting"))
         cards.append(("featured", spell(cost), policy))
     if main.bound is not None:
@@ -208,9 +209,15 @@ def _costliest_keys(main: Comparison, keys: dict[str, list[float]], spell: Spell
 
 def _table(name: str, headings: list[str], rows: Iterable[tuple[str, list[str]]]) -> str:
     """Rows are (class, cells). Every cell is text."""
-    lines = ["<tr>" + "".join(f'<th scope="col">{escape(heading)}</th>' for heading in headings) + "</tr>"]
-    for kind, cells in rows:
-        lines.append(f'<tr class="{kind}">' + "".join(f"<td>{escape(cell)}</td>" for cell in cells) + "</tr>")
+    marks = [' class="minor"' * (heading in _MINOR) for heading in headings]
+
+    def cells(tag: str, texts: list[str], more: str = "") -> str:
+        return "".join(
+            f"<{tag}{more}{m}>{escape(text)}</{tag}>" for m, text in zip(marks, texts, strict=True)
+        )
+
+    lines = ["<tr>" + cells("th", headings, ' scope="col"') + "</tr>"]
+    lines += (f'<tr class="{kind}">{cells("td", texts)}</tr>' for kind, texts in rows)
     return f'<div class="scroll"><table class="{name}">\n' + "\n".join(lines) + "\n</table></div>"
 
 

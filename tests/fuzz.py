@@ -17,18 +17,26 @@ import orjson
 import zstandard
 
 with atheris.instrument_imports(include=["duecache"]):
+    from duecache.stream import urls
+    from duecache.stream.logs.dialects.lineformat import users_format
     from duecache.stream.logs.following.bookmark import Store
     from duecache.stream.logs.following.tail import Tail
-    from duecache.stream.logs.options import ReadOptions, parse_columns
+    from duecache.stream.logs.options import ReadOptions, parse_columns, parse_where
     from duecache.stream.logs.parser import Parser
     from duecache.stream.logs.trace import Trace
     from duecache.stream.model import RequestError, UsageError
-    from duecache.stream.wire import cmcd, urls
+    from duecache.stream.wire import cmcd
     from duecache.stream.wire.decoder import Decoder
     from duecache.stream.wire.records import Lost, Rules, to_request
+    from duecache.video.series import SeriesRule
+
+from support.logs import HITS, LOGS, text_of
 
 OPTIONS = [
-    *[ReadOptions()] * 8,
+    *[ReadOptions(series=SeriesRule().place)] * 8,
+    ReadOptions(columns=parse_columns("key=request.host+request.uri"), where=(parse_where("status=2*"),)),
+    ReadOptions(where=(parse_where("host!=b.test"),), ignore_args=frozenset("z"), pass_through=True),
+    ReadOptions(log_format='$a - $b [$time_local] "$request" $status $body_bytes_sent "$http_range"'),
     *(ReadOptions(format=name) for name in ("json", "csv", "tsv", "msgpack", "access-log", "oracle-general")),
     *(ReadOptions(columns=parse_columns(spec)) for spec in ("time,key", "key=url,size=3", "key=1,delay=2")),
     ReadOptions(encoding="cp932", time_unit="excel", decimal="comma"),
@@ -44,10 +52,16 @@ FILES = [
     b"ts\tobj\twithin\n45366.4166898148\ta\t0:01:00\n1700000000000\tb\t1 234\n20240315100002\tc\t1e3\n",
     b"#Fields: date time cs-uri-stem\n2024-03-15 10:00:02 /a\n",
     b'::1 - - [14/Nov/2023:23:13:20 +0100] "GET /a\\x22?CMCD=bl=(1) HTTP/1.1" 200 5\n' * 2,
+    *(text_of(name, HITS[3:7:3]).encode() for name in LOGS),
+    b'{"url":"/1.ts","status":206,"range":"bytes=0-9","content_range":"bytes 0-9/20","bytes":10,"time":1}\n',
+    b'{"log":"1.5 [1 lua] \\"MGET\\" \\"a\\" \\"b\\"\\n"}\n' * 2,
+    b"2030-01-01T00:00:00Z stdout P key,op,op_count\n2030-01-01T00:00:00Z stdout F ,size\na,GET,2,5\n",
+    b"<1>Jul  1 12:00:00 a b: [notice] up\n<1>Jul  1 12:00:00 a b: " + text_of("haproxy", HITS[:1]).encode(),
     struct.pack("<IQIq", 1, 2, 3, -1) * 3,
     "a\r\nb\r\n".encode("utf-16"),
     *(compress(STREAMS[0]) for compress in (gzip.compress, lzma.compress, zstandard.compress)),
 ]
+FORMAT = b"""log_format a '$host$uri$is_args$args "$request" ' "${status}x$b";\na/b?c "GET /" 200x1"""
 STATE = (
     b'{"version":1,"files":[{"inode":1,"offset":2,"line":1,"taken":1,"header":"key","options":{"format":"csv"},'
     b'"head":"2:87428fc522803d31065e7bce3cf03fe4","tail":"2:87428fc522803d31065e7bce3cf03fe4"}],'
@@ -110,6 +124,14 @@ def wire(_choice, size, data):
             decoder.encode({"reason": str(error)})
 
 
+def log_format(_choice, _size, data):
+    """Any text is a format or is refused, and what it reads is in the line."""
+    format_, _, line = data.decode(errors="replace").partition("\n")
+    with suppress(UsageError):
+        found = users_format(format_).read(line)
+        assert found is None or all(value in line for value in found[1].values())
+
+
 def state(_choice, _size, data):
     """A state file is refused, or can be resumed from and saved again."""
     Path("log").write_bytes(b"a\nb\nc\n")
@@ -144,7 +166,13 @@ def web(_choice, _size, data):
             assert (posixpath.normpath(unquote(urlsplit(url).path)) + "/").startswith(base.path)
 
 
-GROUPS = {"files": (files, FILES), "wire": (wire, STREAMS), "state": (state, [STATE]), "web": (web, WEB)}
+GROUPS = {
+    "files": (files, FILES),
+    "format": (log_format, [FORMAT]),
+    "wire": (wire, STREAMS),
+    "state": (state, [STATE]),
+    "web": (web, WEB),
+}
 
 if __name__ == "__main__":
     target, seeds = GROUPS[sys.argv[1]]

@@ -121,6 +121,22 @@ LOGS = {
             f'{h.status} +{h.sent} - - ---- 2/2/0/0/0 0/0 {{curl 8|}} "{h.line}"'
         ),
     ),
+    "haproxy with a captured host": (
+        "HAProxy",
+        True,
+        "",
+        lambda h: LOGS["haproxy"][3](h).replace("{curl 8|}", f"{{{h.host}|curl/8}} {{text/css}}"),
+    ),
+    "envoy, shortened": ("Envoy", False, "", lambda h: _envoy(h, "").partition(' "-"')[0]),
+    "cloudfront, no header": (
+        "CloudFront",
+        True,
+        "",
+        lambda h: (
+            f"{h.at('%Y-%m-%d %X')} ZRH1 {h.sent} ::1 {h.method} cdn.test {h.path} {h.status} - curl/8 "
+            f"{h.query or '-'} - Hit 7f {h.host} https".replace(" ", "\t")
+        ),
+    ),
     "squid": (
         "Squid",
         True,

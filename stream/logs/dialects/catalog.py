@@ -91,7 +91,8 @@ NAMED = (
 _ENVOY = '[$time_iso8601] "$request" $status $_'
 _ENVOY_END = '$received $bytes_sent $duration $_ "$_" "$_" "$_" "$authority"'
 _ELB = '$time_iso8601 $_ $_ $_ $_ $_ $_ $status $_ $received $bytes_sent "$request"'
-_HAPROXY = "$_ [$time_local] $_ $_ $timers $status $bytes_sent $_ $_ $_ $_ $_ $captures"
+_HAPROXY = "$_ [$time_local] $_ $_ $timers $status $bytes_sent $_ $_ $_ $_ $_ "
+_CLOUDFRONT = "$date $time $_ $bytes_sent $_ $method $_ $uri $status $_ $_ $query $_ $_ $_ $host "
 _COMMON = '$_ $_ $_ [$time_local] "$request" $status $body_bytes_sent$rest'
 _REDIS_READS = "get|mget|getex|getrange|hget|hmget|hgetall|hvals|lrange|smembers|zrange|json\\.get"
 
@@ -104,9 +105,12 @@ LINES = (
     Dialect("an Envoy log", line=f"{_ENVOY} {_ENVOY_END}"),
     Dialect("an Istio log", line=f'{_ENVOY} $_ $_ "$_" {_ENVOY_END}'),
     Dialect("an Istio log", line=f'{_ENVOY} "$_" "$_" {_ENVOY_END}'),
+    Dialect("an Envoy log", line='[$time_iso8601] "$request" $status $flags $received $bytes_sent $duration'),
     Dialect("an AWS Application Load Balancer log", line=f"$_ {_ELB}"),
     Dialect("an AWS Classic Load Balancer log", line=_ELB),
-    Dialect("an HAProxy log", line=f'{_HAPROXY}"$request"'),
+    Dialect("an HAProxy log", line=_HAPROXY + '{$domain$other_captures"$request"'),
+    Dialect("an HAProxy log", line=_HAPROXY + '$captures"$request"'),
+    Dialect("a CloudFront log", line=_CLOUDFRONT.replace(" ", "\t")),  # that has lost its header
     Dialect("a Squid log", line="$msec $duration $_ $_/$status $bytes_sent $request_method $url "),
     Dialect(
         "a LanCache log",

@@ -12,8 +12,9 @@ from .catalog import Dialect
 
 GUESSED = "size is a guess"  # a mark on a record
 _MAX_SIZES = 500_000
-_LONGEST_CMCD = 8192
+_REMEMBERED_NAMES = 1 << 15
 _REQUEST_LINE = re.compile(r"([A-Z]++) (?:(.+) HTTP/[0-9.]++|(.+))", re.DOTALL)
+_VERSIONS = (" HTTP/1.1", " HTTP/2.0")
 _ABSOLUTE = re.compile(r"[A-Za-z]++://(?:[^/?@]*+@)?+([^/?]*+)")
 _STATUS = re.compile(r"(?:[A-Z_]++/)?+(-?[0-9]{1,3})(?:\.0*+)?+(?: .*)?")
 _OTHER_METHODS = re.compile(
@@ -24,6 +25,8 @@ _RANGE = re.compile(r"(?:^|bytes[=: ] ?)([0-9]{1,18})-([0-9]{0,18})(?![0-9,])(?:
 
 def request_line(target: str) -> tuple[str | None, str]:
     """The method and the URL of a request line. Anything else is a URL already."""
+    if target.startswith("GET /") and target.endswith(_VERSIONS):
+        return "GET", target[4:-9]
     line = _REQUEST_LINE.fullmatch(target) if " " in target else None
     return (line[1], line[2] or line[3]) if line else (None, target)
 
@@ -72,51 +75,57 @@ class Rule:
 
     def __init__(self, options: ReadOptions, findings: Findings, live: bool) -> None:
         self._findings, self._sizes, self._live = findings, findings.sizes, live
-        self._ignored = options.ignore_args
-        self._place = options.series and lru_cache(maxsize=1 << 14)(options.series)
+        self._ignored, self._place = options.ignore_args, options.series
+        self._remembered = lru_cache(maxsize=_REMEMBERED_NAMES)(self._name)
 
     def apply(self, entry: dict[str, Any], dialect: Dialect | None) -> dict[str, Any]:
         """Turn an entry into a record, in place. It has a `key`, or a `path` that may be a whole URL."""
         pop = entry.pop
-        method, said, host = pop("method", "GET"), pop("status", None), pop("host", None)
-        status = 200 if said is None else _code(said)
+        is_head, said, host = "HEAD" in pop("method", "").upper(), pop("status", None), pop("host", None)
+        status = 200 if said in ("200", None) else _code(said)
         if "path" in entry:
-            self._name(entry, host, dialect, is_server=said is not None)
+            url, query = pop("path"), pop("query", "")
+            if "CMCD" in url or "CMCD" in query:
+                url, query = _without_cmcd(entry, url, query)
+            name_of = self._remembered if len(url) + len(query) + len(host or "") < 1024 else self._name
+            entry["key"], series, index = name_of(url, query, host, dialect, said is not None)
+            if series is not None and "series" not in entry:
+                entry["series"], entry["index"] = series, index
         elif host and host != "0":  # Redis's first database goes without saying.
             entry["key"] = f"{host}:{entry['key']}"
         size, length, sent = pop("size", None), pop("length", None), pop("bytes", None)
-        asked, given = pop("range", None), pop("content_range", None)
-        last = pop("range_end", None)
-        is_piece = False
-        if status in (206, 304) and (asked or given) and not self._live:
-            asked = f"{asked}-{last}" if last else asked
-            size, is_piece = self._cut(entry, asked, given, size, sent if status == 206 else None)
-        is_whole = status not in (206, 304) and "HEAD" not in method.upper()
-        if not size and status not in (206, 304):
+        asked, given, last = pop("range", None), pop("content_range", None), pop("range_end", None)
+        is_piece, is_whole = False, not is_head
+        if status in (206, 304):
+            is_whole = False
+            if (asked or given) and not self._live:
+                asked = f"{asked}-{last}" if last else asked
+                size, is_piece = self._cut(entry, asked, given, size, sent if status == 206 else None)
+        elif not size:
             size = length or (sent if is_whole else None) or size
+
         name = hash(entry["key"])
         known = self._sizes.get(name, 0)
         if size and not (is_piece and size < known):  # A viewer may leave in the middle of a piece.
-            if len(self._sizes) >= _MAX_SIZES:
+            if not known and len(self._sizes) >= _MAX_SIZES:
                 self._sizes.clear()
             entry["size"] = self._sizes[name] = size
         elif known:
             entry["size"] = known
+        elif not (is_whole or self._live):
+            entry["size"], entry[GUESSED] = length or sent or 0, True
+            self._findings.partial_sizes += 1
         elif size is not None or length is not None or sent is not None:
             entry["size"] = length or sent or 0
-            if not (is_whole or self._live):
-                entry[GUESSED] = True
-                self._findings.partial_sizes += 1
         return entry
 
     def _name(
-        self, entry: dict[str, Any], host: str | None, dialect: Dialect | None, is_server: bool
-    ) -> None:
-        """The key is the host, the path and the query, less the arguments that do not name the object."""
-        path, mark, query = entry.pop("path").partition("?")
-        apart = entry.pop("query", "").removeprefix("?")
-        if query := query or apart:
-            query = self._query(entry, query, dialect.signature if dialect else None)
+        self, url: str, apart: str, host: str | None, dialect: Dialect | None, is_server: bool
+    ) -> tuple[str, str | None, int | None]:
+        """The key, its series and its index. `apart` is a query that the log gives apart from the path."""
+        path, mark, query = url.partition("?")
+        if query := query or apart.removeprefix("?"):
+            query = self._naming(query, dialect.signature if dialect else None)
             mark = "?" if query else ""
         root = ""
         if not path.startswith("/"):
@@ -130,15 +139,15 @@ class Rule:
                 path = slash + path
         if host:
             root, path = bare_host(host), path or "/"
-        entry["key"] = f"{root}{path}{mark}{query}"
-        if self._place and "series" not in entry and 0 < len(path) <= MAX_KEY_BYTES:
-            series, entry["index"] = self._place(path)
-            entry["series"] = f"{root}/{series}"[:MAX_KEY_BYTES] if root and series else series
+        series, index = self._place(path) if self._place and 0 < len(path) <= MAX_KEY_BYTES else (None, None)
+        return (
+            f"{root}{path}{mark}{query}",
+            f"{root}/{series}"[:MAX_KEY_BYTES] if root and series else series,
+            index,
+        )
 
-    def _query(self, entry: dict[str, Any], query: str, signature: re.Pattern[str] | None) -> str:
-        query, payload = cmcd.split_query(query)
-        if payload and entry.get("within") is None:
-            entry["within"] = _within(payload[:_LONGEST_CMCD])
+    def _naming(self, query: str, signature: re.Pattern[str] | None) -> str:
+        """The arguments that name the object."""
         if not (self._ignored or signature):
             return query
         named = ((argument.partition("=")[0], argument) for argument in query.split("&"))
@@ -173,6 +182,17 @@ class Rule:
         return min(length, sent or length), True
 
 
-@lru_cache(maxsize=1024)
-def _within(payload: str) -> float | None:
-    return cmcd.parse(payload).within
+def _without_cmcd(entry: dict[str, Any], url: str, apart: str) -> tuple[str, str]:
+    """The path and the query. What the player said of its slack goes into the entry."""
+    path, _, query = url.partition("?")
+    query = query or apart.removeprefix("?")
+    query, within = (_split_cmcd if len(query) < 1024 else _split_cmcd.__wrapped__)(query)
+    if entry.get("within") is None:
+        entry["within"] = within
+    return path, query
+
+
+@lru_cache(maxsize=4096)
+def _split_cmcd(query: str) -> tuple[str, float | None]:
+    rest, payload = cmcd.split_query(query)
+    return rest, cmcd.parse(payload).within

@@ -46,6 +46,10 @@ _OURS = {
     "operation": r"[A-Z0-9]++\.[\w.]++",
     "store_op": r"(?:gets?+|set|add|replace|cas|append|prepend|delete|incr|decr)",
     "timers": r"[-+0-9]++(?:/[-+0-9]++){4}",
+    "flags": r"(?:-|[A-Z,]++)",
+    "date": r"[0-9]{4}-[0-9]{2}-[0-9]{2}",
+    "domain": r"(?:[-\w]++\.)++[A-Za-z]{2,}+(?::[0-9]++)?+(?=[|}])",
+    "other_captures": r"[^}]*+\} (?:\{[^}]*+\} )?+",
     "captures": r"(?:\{[^}]*+\} ){0,2}+",
     "vhost": r"(?![0-9.]++ |[0-9a-f]*+:[0-9a-f]*+:)[-\w.]++(?::[0-9]++)?+(?= [0-9a-f]*+[.:])",
     "before": r"(?:[^\[]++|\[(?![0-9][^\[\]\"]{9,40}+\][^\"\[]{0,200}+\"))*+",
@@ -53,19 +57,21 @@ _OURS = {
     "rest": r"(?![^ \t]).*+",
     "arguments": r".*+",
 }
+_UNREAD = ("before", "between", "captures", "other_captures")
 
 
 class LineFormats:
     """Reads a line by the first of the dialects that fits it. `$_` is a variable that is not kept."""
 
     def __init__(self, dialects: Sequence[Dialect], *, built_in: bool = False) -> None:
-        self._by_group: dict[int | None, tuple[Dialect, tuple[str, ...], slice]] = {}
+        self._by_group: dict[int | None, tuple[Dialect, tuple[str, ...], tuple[int, ...]]] = {}
         patterns, groups = [], 0
         for dialect in dialects:
             pattern, names = _translate(dialect.line, built_in)
             patterns.append(f"{pattern}()")
-            self._by_group[groups + len(names) + 1] = dialect, names, slice(groups, groups + len(names))
-            groups += len(names) + 1
+            numbers = tuple(range(groups + 1, groups + len(names) + 2))  # The last group tells which fitted.
+            groups = numbers[-1]
+            self._by_group[groups] = dialect, names, numbers
         self._match = re.compile("|".join(patterns)).match
 
     def read(self, line: str) -> tuple[Dialect, dict[str, str]] | None:
@@ -73,7 +79,7 @@ class LineFormats:
         if match is None:
             return None
         dialect, names, groups = self._by_group[match.lastindex]
-        return dialect, dict(zip(names, match.groups()[groups], strict=True))
+        return dialect, dict(zip(names, match.group(*groups), strict=False))
 
 
 @cache
@@ -116,7 +122,7 @@ def _translate(line: str, built_in: bool) -> tuple[str, tuple[str, ...]]:
             form = _before_variable(name, following[0], "".join(literals[at + 1 :])[:1])
         elif form is None:
             form = _up_to(after[: 1 if built_in else _LOOKED_FOR], bool(quotes % 2))
-        if name == "_" or name in names:
+        if name == "_" or name in names or (built_in and name in _UNREAD):
             pattern += f"(?>{form})"
         else:
             pattern += f"((?>{form}))"

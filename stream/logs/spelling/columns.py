@@ -20,6 +20,7 @@ from .names import (
     words_of,
 )
 
+_FEW_NAMES = 12
 _MAX_PLANS = 1024
 _MAX_PLANNED_BYTES = 8192
 _ORDER = tuple(dict.fromkeys(("key", "path", *FIELDS, "op", *HTTP_FIELDS, "repeat")))
@@ -71,16 +72,20 @@ class Columns:
     def __init__(self, options: ReadOptions, note: Callable[[str], None], live: bool = False) -> None:
         self.chosen, self.where, self._note, self._live = options.columns, options.where, note, live
         self._doubted = set(DOUBTED) & set(self.chosen)
-        self._plans: dict[tuple[tuple[str, ...], Dialect | None], Plan] = {}
+        named = (*self.chosen.values(), *(where.field for where in self.where))
+        self._by_position = any(part.strip().isdecimal() for name in named for part in name.split("+"))
+        self._plans: dict[object, Plan] = {}
 
     def plan(self, names: tuple[str, ...], dialect: Dialect | None = None) -> Plan:
-        plan = self._plans.get((names, dialect))
+        # Some servers write each entry's headers in a new order.
+        shape = dialect, names if len(names) <= _FEW_NAMES or self._by_position else frozenset(names)
+        plan = self._plans.get(shape)
         if plan is None:
             plan = self._match(names, dialect or _dialect_of(names))
             if len(self._plans) >= _MAX_PLANS:
                 self._plans.clear()
             if len(names) + sum(map(len, names)) <= _MAX_PLANNED_BYTES:
-                self._plans[names, dialect] = plan
+                self._plans[shape] = plan
         return plan
 
     def find(self, column: str, names: tuple[str, ...]) -> tuple[str, ...]:
@@ -114,6 +119,8 @@ class Columns:
         free = [name for name in names if name not in columns.values()]
         own = _best(((name, usual_field(name)) for name in free), closed)
         http = _best(((name, found) for name in free for found in http_fields(name)), closed)
+        if bare(http.get("status", "")) in ("code", "response") and not {"method", "request"} & http.keys():
+            del http["status"]  # On their own, these names say too little.
 
         key = columns.get("key") or (None if "path" in columns else own.get("key"))
         is_named_by_url = "key" not in closed and "path" in http and (key is None or is_url(key))

@@ -25,6 +25,7 @@ _MAX_NAMES = 1024
 _AMOUNTS = ("time", "deadline", "within", "weight", "size", "penalty", "delay", "index")
 _NOTHING = frozenset(("", "-", "null", "NULL", "\\N"))
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_UNTITLED = re.compile(r"(#[0-9]+) [0-9]+")  # how a table names a column that has no title
 _NUMBER_TYPES = (int, float)
 _OWN_TEXTS = frozenset(("key", "series", "id", "op"))
 _TEXTS = frozenset(("host", "query", "range", "range_end", "content_range"))
@@ -106,7 +107,7 @@ class Speller:
             return rows
         out: list[Row] = []
         for place, record in rows:
-            if type(record) is not dict:
+            if type(record) is not dict or ("prefix" in record and record.get("op") == "invalidate"):
                 self.pass_on(place, record, out)
             elif "key" in record and not self._is_told:
                 if self._as_is and self._are_plain([record]):
@@ -220,9 +221,7 @@ class Speller:
         self._findings.kinds[self._kind if dialect is None else dialect.name] = None
         for field, column in columns.items():
             if column != "rest":
-                self._findings.fields.setdefault(
-                    field, column.partition(" ")[0] if column[0] == "#" else column
-                )
+                self._findings.fields.setdefault(field, _UNTITLED.sub(r"\1", column))
 
     def _convert(self, place: int, record: dict[str, Any], plan: Plan) -> Any:
         """A record, an _Entry, an Unreadable, or None for what is left out. Raises Undecided."""
@@ -233,22 +232,23 @@ class Speller:
         if why := self._sift(record, plan, out):
             self._findings.left_out[why] += 1
             return None
-        undecided = None
+        undecided, counts = None, _COUNTS if plan.is_entry else ()
         for field, column, unit in plan.sources:
             value = record[column]
             try:
                 if value is None:
                     continue
-                if field in _OWN_TEXTS:
+                if field in counts and type(value) is str and value.isdecimal() and len(value) < 19:
+                    out[field] = int(value)
+                elif field in _OWN_TEXTS:
                     if value != "" or field == "key":
                         is_number = field == "id" and self._is_table and _WHOLE.fullmatch(value)
                         out[field] = int(value) if is_number else value
                 elif type(value) is str and (value := value.strip()) in _NOTHING:
-                    if field == "bytes" and value == "-":  # how the common log format writes 0
-                        out[field] = 0
+                    continue
                 elif field in _TEXTS:
                     out[field] = _text(value)
-                elif field in _COUNTS and plan.is_entry:
+                elif field in counts:
                     out[field] = self._count(value)
                 else:
                     value = self._amount(field, value, unit, plan.date and record[plan.date])
@@ -261,21 +261,21 @@ class Speller:
                 undecided = undecided or error  # A later cell may yet settle it.
         if undecided:
             raise undecided
+        if plan.is_entry and (out.get("path") or out.get("key")):
+            return _Entry(out, plan.dialect)
         if not plan.has_key and "op" not in out:
             names = ", ".join(shown(name) for name, _ in zip(record, range(8), strict=False))
             return Unreadable(
                 f"the record has no key; name one of its fields ({names}) with --columns key=NAME"
             )
-        if plan.is_entry and not (out.get("path") or out.get("key")):
-            return Unreadable("key is empty")
-        return _Entry(out, plan.dialect) if plan.is_entry else out
+        return Unreadable("key is empty") if plan.is_entry and "op" not in out else out
 
     def _sift(self, record: dict[str, Any], plan: Plan, out: dict[str, Any]) -> LeftOut | None:
         """Why the record is left out, if it is. An entry's method, status and URL are put in `out`."""
         if plan.is_message:
             return LeftOut.MESSAGE
         column, method, status = plan.columns.get, None, None
-        if plan.is_entry and plan.has_key:
+        if plan.is_entry:
             if (name := column("path")) is not None:
                 method, out["path"] = request_line(_text(record[name]))
             if (name := column("request")) is not None:
@@ -283,7 +283,7 @@ class Speller:
                 if stated:
                     method, out["query"] = stated, url.partition("?")[2]
             if (name := column("method")) is not None:
-                method = _text(record[name])[:_LONGEST_WORD]
+                method = _text(record[name])
             elif method is None and plan.dialect is not None and plan.dialect.line:
                 method = "-" if column("path") == "request" else None  # What came was not HTTP.
             if method is not None:

@@ -77,7 +77,7 @@ class Entries:
         """Refuse flags that name what the log's first entry does not have."""
         plan = self._columns.plan(names, dialect)
         if flag := self._columns.missing(names, plan):
-            listed = ", ".join(name for name in names if name not in ("before", "between", "rest"))
+            listed = ", ".join(name for name in names if name != "rest")
             raise UsageError(f"{flag}: {dialect.name} has only {listed}; --log-format can name more")
         if not plan.has_key:
             raise UsageError(

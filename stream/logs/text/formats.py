@@ -27,6 +27,7 @@ _MAX_OPENING = 1 << 16
 _ARRAY = re.compile(_OPENING + rb'(\[\s*+[{\]]|\{[ \t]*+\n\s*+")')
 _MAYBE_ARRAY = re.compile(_OPENING + rb"(?:[\[{]\s*+|/|``?|(?://|```)[^\n]*+)?")
 _ANY_START = re.compile(_OPENING + rb"()")
+_JSON_ENTRY, _LOG_ENTRY = re.compile(rb"^\s*+\{|\}\s*+$"), re.compile(rb" HTTP/[0-9]")
 _JSON_REMARKS = (b"#", b"//", b"```")
 # Fixed-width exports pad cells with NULs, and a file system pads a file after a crash.
 _PADDING = re.compile(rb'(?<![^,;\t| "])\0++|(?<!\0)\0++(?![^,;\t| "])')
@@ -174,16 +175,21 @@ class TextParser:
         self._findings.wrappers.update(dict.fromkeys(self._head.wrappers))
         lines = [line for line in self._unwrapped(self._head.lines) if line[1] is None or line[1].strip()]
         skipped = self._head.start_up(lines)
-        rows: list[Row] = [
-            (place, None) for place, text in lines[:skipped] if not (text or b"").startswith(b"#")
-        ]
-        if rows:
-            self._findings.left_out[LeftOut.MESSAGE] += len(rows)
-        lines = self._choose(lines[skipped:])
+        above, lines = lines[:skipped], self._choose(lines[skipped:])
         self._head.lines.clear()
+        rows = [row for line in above for row in self._start_up_line(line)]
         if ended or not lines or lines[-1][0] != self.line:
             return rows + self._read(lines)
         return rows + self._read(lines[:-1]) + self._read(lines[-1:], ended=False)
+
+    def _start_up_line(self, line: Line) -> list[Row]:
+        """A line before the first entry is a bad record only if it looks like a damaged entry."""
+        place, text = line
+        mark = {"jsonl": _JSON_ENTRY, "access-log": _LOG_ENTRY}.get(self._format)
+        if text is None or (mark and (text.startswith(b"#") or mark.search(text))):
+            return self._read([line])
+        self._findings.left_out[LeftOut.MESSAGE] += 1
+        return [(place, None)]
 
     def _choose(self, lines: list[Line]) -> list[Line]:
         """Set the format, and give the lines that are records in it."""

@@ -85,6 +85,12 @@ def test_a_servers_messages_are_no_bad_records(tmp_path, name):
     assert reading.trace.findings.left_out[LeftOut.MESSAGE] == len(START_UP) + 4
 
 
+@pytest.mark.parametrize("name", ["nginx", "caddy"])
+def test_a_damaged_first_entry_is_no_start_up_line(tmp_path, name):
+    reading = read(tmp_path, text_of(name).replace("200", "2oo", 1))
+    assert (reading.trace.rejected, reading.said[0][:7]) == (1, "line 1:")
+
+
 def test_a_followed_log_waits_out_its_start_up_and_its_keys_can_be_fetched():
     parser = Parser(ReadOptions(), print, live=True)
     assert parser.feed("\n".join([*START_UP[:5], ""]).encode()) + parser.settle() == []
@@ -164,6 +170,7 @@ def test_ignored_arguments(tmp_path):
         "key,method,status\n/a,POST,404\n",
         "lbn,op,size\n/a,write,512\n",
         "path,status\n/a,archived\n",
+        "url,response\n/a,450\n",
         "path,method,status\n/a,read,ok\n",
         '{"key": "/a", "level": "info", "msg": "x", "log": "y", "request": {"method": "PUT"}}',
     ],

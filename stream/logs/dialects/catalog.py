@@ -93,11 +93,14 @@ _ENVOY_END = '$received $bytes_sent $duration $_ "$_" "$_" "$_" "$authority"'
 _ELB = '$time_iso8601 $_ $_ $_ $_ $_ $_ $status $_ $received $bytes_sent "$request"'
 _HAPROXY = "$_ [$time_local] $_ $_ $timers $status $bytes_sent $_ $_ $_ $_ $_ "
 _CLOUDFRONT = "$date $time $_ $bytes_sent $_ $method $_ $uri $status $_ $_ $query $_ $_ $_ $host "
-_COMMON = '$_ $_ $_ [$time_local] "$request" $status $body_bytes_sent$rest'
+_COMMON = '$_ $_ [$time_local] "$request" $status $body_bytes_sent$rest'
 _REDIS_READS = "get|mget|getex|getrange|hget|hmget|hgetall|hvals|lrange|smembers|zrange|json\\.get"
 
 # The first that fits a line reads it.
 LINES = (
+    Dialect(
+        "an access log", line=f"$address {_COMMON}", columns={"range": "rest"}
+    ),  # The commonest is first.
     _s3(
         line='$_ $bucket [$time_local] $_ $_ $_ $operation $key "$request_uri" $status $_ '
         "$bytes_sent $object_size"
@@ -117,7 +120,7 @@ LINES = (
         line='[$_] $_ / $_[$time_local] "$request" $status $body_bytes_sent '
         '"$_" "$_" "$_" "$host" "$http_range"',
     ),
-    Dialect("an access log with virtual hosts", line=f"$vhost {_COMMON}", columns={"range": "rest"}),
+    Dialect("an access log with virtual hosts", line=f"$vhost $_ {_COMMON}", columns={"range": "rest"}),
     Dialect(
         "Redis's MONITOR",
         line='$msec [$db $_] "$command"$arguments',

@@ -46,6 +46,7 @@ _OURS = {
     "operation": r"[A-Z0-9]++\.[\w.]++",
     "store_op": r"(?:gets?+|set|add|replace|cas|append|prepend|delete|incr|decr)",
     "timers": r"[-+0-9]++(?:/[-+0-9]++){4}",
+    "address": r"[0-9a-f.:]++",
     "flags": r"(?:-|[A-Z,]++)",
     "date": r"[0-9]{4}-[0-9]{2}-[0-9]{2}",
     "domain": r"(?:[-\w]++\.)++[A-Za-z]{2,}+(?::[0-9]++)?+(?=[|}])",
@@ -57,7 +58,7 @@ _OURS = {
     "rest": r"(?![^ \t]).*+",
     "arguments": r".*+",
 }
-_UNREAD = ("before", "between", "captures", "other_captures")
+_UNREAD = ("address", "before", "between", "captures", "other_captures")
 
 
 class LineFormats:

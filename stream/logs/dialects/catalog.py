@@ -123,7 +123,7 @@ LINES = (
     Dialect("an access log with virtual hosts", line=f"$vhost $_ {_COMMON}", columns={"range": "rest"}),
     Dialect(
         "Redis's MONITOR",
-        line='$msec [$db $_] "$command"$arguments',
+        line='$msec [$db $_ "$command"$arguments',
         columns={"key": "arguments", "method": "command", "host": "db"},
         reads=re.compile(_REDIS_READS, re.IGNORECASE),
     ),

@@ -10,12 +10,13 @@ import orjson
 from ...model import MAX_NUMBER, RequestError, UsageError, shown
 from ...wire.records import FIELDS, Row, Unreadable
 from ..dialects.catalog import Dialect
-from ..dialects.http import Rule, bare_host, parts_of, request_line, why_left_out
-from ..findings import Findings, LeftOut
+from ..dialects.http import Rule
+from ..findings import Findings
 from ..options import ReadOptions
 from .columns import Columns, Plan
-from .names import http_fields, means_nothing
-from .nesting import flattened
+from .names import means_nothing
+from .nesting import as_text, flattened, joined
+from .sifting import sift
 from .values import PER_SECOND, SECONDS_BELOW, YEAR_2000, Numbers, Times, Undecided, duration
 
 # How far to read on for a value that settles an ambiguous one.
@@ -30,7 +31,6 @@ _NUMBER_TYPES = (int, float)
 _OWN_TEXTS = frozenset(("key", "series", "id", "op"))
 _TEXTS = frozenset(("host", "query", "range", "range_end", "content_range"))
 _COUNTS = frozenset(("size", "length", "bytes", "repeat"))
-_LONGEST_WORD = 64  # of a method or a status
 MAX_REPEATS = 1_000_000
 
 
@@ -123,7 +123,7 @@ class Speller:
         plan = self._columns.plan(tuple(record), dialect)
         known = self._numbers.mark, self._times.order
         for name, parts in plan.joined.items():
-            record[name] = _joined(record, parts, is_time=name == plan.columns.get("time"))
+            record[name] = joined(record, parts, is_time=name == plan.columns.get("time"))
         try:
             item = self._convert(place, record, plan)
         except Undecided:
@@ -229,7 +229,7 @@ class Speller:
             self._plan = plan
             self._describe(plan.columns, plan.dialect)
         out: dict[str, Any] = {}
-        if why := self._sift(record, plan, out):
+        if why := sift(record, plan, out):
             self._findings.left_out[why] += 1
             return None
         undecided, counts = None, _COUNTS if plan.is_entry else ()
@@ -247,7 +247,7 @@ class Speller:
                 elif type(value) is str and (value := value.strip()) in _NOTHING:
                     continue
                 elif field in _TEXTS:
-                    out[field] = _text(value)
+                    out[field] = as_text(value)
                 elif field in counts:
                     out[field] = self._count(value)
                 else:
@@ -262,41 +262,13 @@ class Speller:
         if undecided:
             raise undecided
         if plan.is_entry and (out.get("path") or out.get("key")):
-            return _Entry(out, plan.dialect)
+            return _Entry(out if "path" in out else {**out, "key": as_text(out["key"])}, plan.dialect)
         if not plan.has_key and "op" not in out:
             names = ", ".join(shown(name) for name, _ in zip(record, range(8), strict=False))
             return Unreadable(
                 f"the record has no key; name one of its fields ({names}) with --columns key=NAME"
             )
         return Unreadable("key is empty") if plan.is_entry and "op" not in out else out
-
-    def _sift(self, record: dict[str, Any], plan: Plan, out: dict[str, Any]) -> LeftOut | None:
-        """Why the record is left out, if it is. An entry's method, status and URL are put in `out`."""
-        if plan.is_message:
-            return LeftOut.MESSAGE
-        column, method, status = plan.columns.get, None, None
-        if plan.is_entry:
-            if (name := column("path")) is not None:
-                method, out["path"] = request_line(_text(record[name]))
-            if (name := column("request")) is not None:
-                stated, url = request_line(_text(record[name]))
-                if stated:
-                    method, out["query"] = stated, url.partition("?")[2]
-            if (name := column("method")) is not None:
-                method = _text(record[name])
-            elif method is None and plan.dialect is not None and plan.dialect.line:
-                method = "-" if column("path") == "request" else None  # What came was not HTTP.
-            if method is not None:
-                out["method"] = method = method[:_LONGEST_WORD]
-            if (name := column("status")) is not None:
-                out["status"] = status = _text(record[name]).strip()[:_LONGEST_WORD]
-        for where, name in plan.where:
-            if not where.selects(*_spellings(where.field, None if name is None else record[name], out)):
-                return LeftOut.WHERE
-            if where.wanted:  # The user's choice replaces the rule's.
-                method = None if where.field == "method" or name == column("method", "") else method
-                status = None if name == column("status", "") else status
-        return why_left_out(plan.dialect, method, status) if plan.is_entry else None
 
     def _count(self, value: Any) -> Any:
         if type(value) is str:
@@ -349,35 +321,3 @@ _SAY_WHICH = "--columns within=NAME or --columns deadline=NAME settles it"
 
 def _is_amount(value: Any) -> bool:
     return type(value) in _NUMBER_TYPES and -MAX_NUMBER <= value <= MAX_NUMBER
-
-
-def _text(value: Any) -> str:
-    if type(value) is str:
-        return value
-    if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
-    return "" if value is None else str(value).lower() if type(value) is bool else str(value)
-
-
-def _joined(record: dict[str, Any], names: tuple[str, ...], is_time: bool) -> str:
-    """A host, a path and a query make a URL. Other parts are kept apart, so that 1+23 is not 12+3."""
-    joined = _text(record[names[0]])
-    for name in names[1:]:
-        text = _text(record[name])
-        if any(field == "query" for field, _rank in http_fields(name)):
-            joined += "" if text in _NOTHING else f"?{text.removeprefix('?')}"
-        else:
-            joined += text if text.startswith(("/", "?")) else f"{' ' if is_time else ':'}{text}"
-    return joined
-
-
-def _spellings(field: str, value: Any, entry: dict[str, Any]) -> list[str | None]:
-    """What --where may call a field's value. A method, a host and a path may be parts of one column."""
-    texts: list[str | None] = [None if value is None else _text(value)]
-    if field == "method":
-        texts.append(entry.get("method"))
-    elif field in ("host", "path"):
-        host, path = parts_of(entry.get("path", ""))
-        host = host or texts[0]
-        texts.append(path if field == "path" else host and bare_host(host))
-    return texts

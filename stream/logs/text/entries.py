@@ -20,7 +20,7 @@ _ESCAPED = ("request", "request_uri", "uri", "url", "args", "query_string")
 _ARGUMENT = re.compile(r' "((?:[^"\\]++|\\.)*+)"')
 _MESSAGE = re.compile(
     rb"(?i)\[(?:\w++:)?(?:debug|info|notice|warn|warning|error|crit|alert|emerg)\]|\.(?:env)?sh: "
-    rb"|\bAH[0-9]{5}: "
+    rb"|\bAH[0-9]{5}: |^(?:Proxy \S++ (?:started|stopped)|Server \S++ is (?:UP|DOWN))"
     rb"|\blevel=\w|^\S++\s++(?:debug|info|warn|warning|error|inf|wrn|err)\s|^[IWE][0-9]{4} [0-9]"
 )
 _JSON_MESSAGE = re.compile(rb'\s*+\{(?=.*"(?:level|severity|lvl)"\s*+:)(?=.*"(?:msg|message)"\s*+:)')

@@ -181,7 +181,7 @@ def test_what_is_no_servers_log_is_not_sifted(tmp_path, text):
 
 def test_redis_monitor(tmp_path):
     commands = [
-        '0 ::1:5] "get" "a \\"b\\""',
+        '0 [::1]:5] "get" "a \\"b\\""',
         '0 lua] "SET" "c" "1"',
         '2 unix:/r] "MGET" "c" "d"',
         '0 ::1:5] "PING"',

@@ -238,8 +238,8 @@ class Speller:
             try:
                 if value is None:
                     continue
-                if field in counts and type(value) is str and value.isdecimal() and len(value) < 19:
-                    out[field] = int(value)
+                if field in counts and type(value) is str and value.isdecimal():
+                    out[field] = self._numbers.read("size", value)
                 elif field in _OWN_TEXTS:
                     if value != "" or field == "key":
                         is_number = field == "id" and self._is_table and _WHOLE.fullmatch(value)

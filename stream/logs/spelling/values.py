@@ -42,6 +42,7 @@ class Numbers:
     def __init__(self, options: ReadOptions, separator: str) -> None:
         self.mark = {"point": ".", "comma": ","}.get(options.decimal)
         self.last_chance = False  # No more evidence will come: custom decides, where there is one.
+        self.has_bare_size = False  # Where sizes have no decimals, 31.000 is not 31.
         self._separator = separator
 
     def read(self, name: str, text: str) -> float:
@@ -49,6 +50,7 @@ class Numbers:
         if len(text) > _LONGEST:
             raise _not_a_number(name, text)
         if text.isdecimal():
+            self.has_bare_size |= name == "size"
             return int(text)
         if not text.isascii():
             text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
@@ -71,7 +73,9 @@ class Numbers:
             return mark != self.mark
         if mark == "." and self._separator not in (";", "\t"):
             return False
-        if name in ("size", "index") and not text.endswith("000"):
+        if name in ("size", "index") and (
+            not text.endswith("000") or (name == "size" and self.has_bare_size)
+        ):
             return True
         customary = "," if self._separator == ";" else "."
         if self.last_chance and (mark == customary or name in ("time", "deadline", "within")):

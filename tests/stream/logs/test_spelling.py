@@ -168,6 +168,8 @@ def test_date_and_time_in_two_columns(tmp_path):
 
 
 def test_a_later_value_settles_an_earlier_one(tmp_path):
+    assert read(tmp_path, "url\tbytes\n/a\t31.000\n/b\t700\n").column("size") == [31000, 700]
+    assert read(tmp_path, "url\tbytes\n/a\t31.000\n/b\t700.000\n").column("size") == [31, 700]
     text = "key,time\na,03/05/2024 10:00:02\nb,03/15/2024 10:00:02\n"
     assert read(tmp_path, text).column("time") == [MOMENT - 10 * 86400, MOMENT]
     assert read(tmp_path, "key;weight\na;1.234\nb;2\nc;0,5\n").column("weight") == [1234, 2, 0.5]

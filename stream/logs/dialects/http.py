@@ -11,6 +11,7 @@ from ..options import ReadOptions
 from .catalog import Dialect
 
 GUESSED = "size is a guess"  # a mark on a record
+MOST_SLICES_IN_A_SEGMENT = 32  # A longer file is a series of its own slices.
 _MAX_SIZES = 500_000
 _REMEMBERED_NAMES = 1 << 15
 _REQUEST_LINE = re.compile(r"([A-Z]++) (?:(.+) HTTP/[0-9.]++|(.+))", re.DOTALL)
@@ -175,7 +176,10 @@ class Rule:
         length = int(span[2]) - start + 1
         if total and not start and length >= total:
             return total, False
-        entry["series"], entry["index"] = entry["key"][:MAX_KEY_BYTES], start // length
+        if entry.get("series") and (total or start + length) <= MOST_SLICES_IN_A_SEGMENT * length:
+            entry["series"] = f"{start} {entry['series']}"[:MAX_KEY_BYTES]  # A viewer takes one step in each.
+        else:
+            entry["series"], entry["index"] = entry["key"][:MAX_KEY_BYTES], start // length
         entry["key"] += f" bytes={start}-{span[2]}"
         if total:
             return max(0, min(length, total - start)), True

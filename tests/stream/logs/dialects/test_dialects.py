@@ -148,12 +148,14 @@ def test_series_come_from_urls_and_slices(tmp_path):
         {"url": "https://A.test:443/v/720p/seg-13.m4s", "host": "-"},
         {"url": "/v/init.mp4", "host": "a.test"},
         {"url": "/film.mp4", "host": "a.test", "status": 206, "range": "bytes=300-399"},
+        {"url": "/v/7.ts", "host": "a.test", "status": 206, "range": "bytes=100-199"},
     )
     assert [(r.series, r.index) for r in read(tmp_path, text, series=SERIES).requests] == [
         ("a.test/v/720p/seg-#.m4s", 12),
         ("a.test/v/720p/seg-#.m4s", 13),
         (None, None),
         ("a.test/film.mp4", 3),
+        ("100 a.test/v/#.ts", 7),
     ]
     assert read(tmp_path, '{"key": "v/1.ts"}', series=SERIES).column("index") == [None]
     assert read(tmp_path, "v/1.ts\n", series=SERIES, keys_are_paths=True).column("index") == [1]

@@ -1,6 +1,7 @@
 """What the commands that run in real time share: their flags, signals and the live command log."""
 
 import logging
+import os
 import resource
 import signal
 from collections.abc import AsyncIterator
@@ -22,6 +23,15 @@ from .options import CapacityOption, MaxWindows, PolicyOption, Rounding
 from .output import LogFile, open_log
 
 logger = logging.getLogger("duecache")
+
+
+def _one_a_line(context: typer.Context, option: typer.CallbackParam, values: list[str] | None) -> Any:
+    """A variable's value would be split at every space, and a header has spaces in it."""
+    source = context.get_parameter_source(str(option.name))
+    if source is None or source.name != "ENVIRONMENT":
+        return values
+    return [line for line in os.environ[str(option.envvar)].splitlines() if line.strip()]
+
 
 AdapterUrl = Annotated[
     str,
@@ -45,6 +55,7 @@ OriginHeaders = Annotated[
         "--origin-header",
         metavar="'NAME: VALUE'",
         help="Send this with every request to the origin; repeatable.",
+        callback=_one_a_line,
         show_default=False,
     ),
 ]

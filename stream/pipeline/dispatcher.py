@@ -162,11 +162,13 @@ class Dispatcher:
                 return None
             if (room := self._room_to_start(place.slot)) <= max(queues.free, 0):
                 return self._start(place, room)
-            if (made := self.room.make(room)) is False:
-                return None
-            if made is not True:
+            if (until := self.room.stand_aside(room, place.due)) is not None:
+                self.failures.put_off(place.slot, until)
+            elif isinstance(made := self.room.make(room), AdapterError):
                 self.failures.not_started(place.slot, made)
-                self.inventory.settle(place.slot)
+            elif not made:
+                return None
+            self.inventory.settle(place.slot)
 
     def finished(self, job: Job, outcome: Outcome) -> None:
         """Report a call: its error, or else what `load`, `evict` or `verify` returned."""

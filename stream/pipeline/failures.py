@@ -55,6 +55,10 @@ class Failures:
         slot.count_failure()
         self._retry_or_fail(slot, error)
 
+    def put_off(self, slot: Slot, until: float) -> None:
+        slot.rest()
+        self._inventory.timers.add(until, partial(self._resume, slot))
+
     def meet_pause(self, slot: Slot, tickets: list[Ticket]) -> None:
         """Answer at once those of a slot's waiters who need the origin and cannot wait for it."""
         if self.pause is None or slot.usable or slot.state in (LOADING, REVALIDATING):
@@ -95,6 +99,8 @@ class Failures:
         if not (slot.usable or self._excuse(slot, now + self._backoff(slot.excuses + 1))):
             if slot.pins and not error.retry:
                 inventory.lose_pins(slot, error)
+            if slot.failures == 1:  # Time in the queue does not use up the grace.
+                slot.extend_patience(job.started + _GRACE)
             self._retry_or_fail(slot, error)
 
     def _backoff(self, failures: int) -> float:
@@ -113,8 +119,7 @@ class Failures:
             inventory.lose_pins(slot, error)
         if slot.waiters or slot.pins or always_retry:
             inventory.stats.retries += 1
-            slot.rest()
-            inventory.timers.add(again, partial(self._resume, slot))
+            self.put_off(slot, again)
         else:
             slot.forgive()
 

@@ -1,5 +1,6 @@
 """Room for loads: granting it, making it when the plan's is in use, and doing with less on a full disk."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import cast
 
@@ -9,6 +10,8 @@ from .inventory import Inventory
 from .slots import Job
 
 _PAUSE_AFTER_FAILED_EVICTION = 1.0  # Else an outage of the back end would empty the plan.
+_LARGE = 32  # A large load takes more than one part in so many of the capacity.
+_STAND_ASIDE, _MOST_ASIDE = 0.05, 16
 _BLOCK = 4096  # The least that an object takes of a disk.
 
 Granted = Callable[[AdapterError | None], None]
@@ -20,6 +23,7 @@ class Room:
         self._capacity = inventory.queues.limit
         self._min_free = inventory.settings.min_free_bytes
         self._failed_eviction: tuple[float, AdapterError] | None = None
+        self._aside = deque([0.0] * _MOST_ASIDE, _MOST_ASIDE)  # when the latest to stand aside return
         self._stuck_until: float | None = None  # when loads stop waiting for holds to end
 
     def evicted(self, error: AdapterError | None) -> None:
@@ -49,6 +53,21 @@ class Room:
                 self._inventory.settle(slot)
                 return True
         return AdapterError("no room: the cache is full of keys that cannot be evicted", code="overloaded")
+
+    def stand_aside(self, need: int, due: float) -> float | None:
+        """Until when a large load should let others pass, if it cannot fit before other large ones end.
+
+        Only a few do so at a time, and none that is long overdue, so none of them starves.
+        """
+        queues, now = self._queues, self._clock.now
+        if not (self._inventory.in_bytes and queues.limit < _LARGE * need <= _LARGE * queues.limit):
+            return None
+        large = (job.slot.room for job in queues.loads if _LARGE * job.slot.room > queues.limit)
+        overdue = now > due + self._inventory.settings.timeout
+        if overdue or self._aside[0] > now or need + sum(large) <= queues.limit:
+            return None
+        self._aside.append(now + _STAND_ASIDE)
+        return self._aside[-1]
 
     def reserve(self, job: Job, size: int, granted: Granted) -> bool:
         """A load asks to write `size` bytes in all. If it may not yet, `granted` is called later."""

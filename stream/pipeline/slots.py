@@ -257,6 +257,11 @@ class Slot:
     def remove_waiter(self, ticket: Ticket) -> None:
         del self.waiters[ticket]
 
+    def extend_patience(self, until: float) -> None:
+        self.pin_until = max(self.pin_until, until)
+        for ticket in self.waiters:
+            ticket.give_up = max(ticket.give_up, until)
+
     def hold(self, ticket: Ticket, timer: object) -> None:
         self.holders[ticket] = timer
 

@@ -1,5 +1,6 @@
 """The sidecar's flags, in front of a real origin."""
 
+import os
 import subprocess
 import time
 from pathlib import Path
@@ -35,6 +36,14 @@ def test_revalidation_stale_copies_missing_keys_and_headers(tmp_path):
         assert {cache.ask("missing")["code"] for _ in range(50)} == {"not_found"}
         assert origin.count("missing") == 1
         assert {seen.headers["x-key"] for seen in origin.requests} == {"sesame"}
+
+
+def test_a_variable_holds_one_header_on_each_line(tmp_path):
+    env = os.environ | {"DUECACHE_ORIGIN_HEADER": "Authorization: Bearer a b\nX-Team: red\n"}
+    flags = ["--capacity", "1", "--adapter", f"dir://{tmp_path}"]
+    with Origin({"a": b"a"}) as origin, sidecar(*flags, "--origin", origin.url, env=env) as cache:
+        cache.ask("a")
+    assert origin.requests[0].headers.items() >= {("authorization", "Bearer a b"), ("x-team", "red")}
 
 
 def test_it_is_ready_only_once_the_socket_accepts():

@@ -168,3 +168,11 @@ def test_a_pinned_key_that_goes_missing_is_logged_and_counted(can):
     w.run(5)
     assert w.warnings == ["key 'p' is no longer pinned: status 404"]
     assert (w.stats.pinned, w.stats.pins_lost) == (0, 1)
+
+
+def test_a_load_that_is_late_from_standing_in_the_queue_is_still_retried():
+    w = world(concurrency=1, latency=3)
+    send(w, "slow", wait=0.1)
+    w.latency = lambda: 0.05
+    fail(w, 500, 2)
+    assert outcome(send(w, "a", within=1, wait=5)) == "late"

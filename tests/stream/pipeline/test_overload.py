@@ -89,3 +89,11 @@ def test_a_key_that_the_disk_cannot_take_evicts_nothing():
     w.space = 100_000
     do(w, w.measure_space, None)
     assert "disk is too full" in str(send(w, "big", wait=2).error) and not times(w, "evict", "a")
+
+
+def test_a_large_load_that_waits_for_anothers_room_holds_up_no_small_one():
+    w = world("100MB", size_of=lambda key: 60_000_000 if key.startswith("big") else 1000)
+    w.rate = 10e6
+    send(w, "big1", "big2", size=60_000_000, wait=1)
+    assert outcome(send(w, "small", size=1000, within=1, wait=1)) == "on time"
+    assert outcome(send(w, "big2", wait=15)) == "on time" and w.loads == 3

@@ -65,6 +65,8 @@ class Directory:
         self.copies: dict[str, Copy] = {}
         """By `Key.name`."""
         self.size = 0
+        self.changes = 0
+        """Rises whenever a file has been read afresh, or has gone."""
         self.trouble: OSError | None = None
         """What last kept a file from being read or removed, for whoever reports it to clear."""
         self._listings: dict[Folder, _Listing] = {}
@@ -165,6 +167,7 @@ class Directory:
 
     def _put(self, folder: Folder, name: str, file: File | None) -> None:
         files = self._listings.setdefault(folder, _Listing()).files
+        self.changes += 1
         if (old := files.pop(name, None)) is not None:
             copy = self.copies[old.key.name]
             copy.files.remove((folder, name))

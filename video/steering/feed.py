@@ -4,6 +4,7 @@ import re
 import socket
 import sys
 import time
+from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -31,9 +32,8 @@ _BUFFER = 32 << 20
 _SO_RCVBUFFORCE = 33  # Linux lets root exceed net.core.rmem_max.
 _BATCH = 1024
 _BYTES_A_SECOND = 50e6  # of buffer, that a busy nginx may fill: 50,000 lines
-_LONGEST_PAUSE = 0.02
-_REPEATS = 2
-_CALM_SPAN, _BUSY_SPAN, _MANY_HITS = 1.0, 10.0, 600
+_MANY_HITS = 600  # in a second
+_SPAN = 10.0
 
 
 @dataclass(slots=True)
@@ -97,37 +97,39 @@ def _letter(match: re.Match[str]) -> str:
 class Repeats:
     """Leaves out hits that would tell the policy little, so that a crowd costs little more than its reading.
 
-    Once a second has had many hits, only two for each key are kept, for ten seconds.
+    While hits are many, those on one key within a few seconds count as one.
     """
 
     def __init__(self) -> None:
-        self._counts: dict[tuple[bytes, bytes], int] = {}
-        self._allowance = 0
-        self._since = -inf
+        self._told: OrderedDict[tuple[bytes, bytes], float] = OrderedDict()  # when, the oldest first
+        self._hits = 0
+        self._second_ends = self._busy_until = -inf
 
     def sift(self, datagrams: list[bytes]) -> list[bytes]:
-        now, counts, kept = time.monotonic(), self._counts, []
-        if now > self._since + (_CALM_SPAN if self._allowance else _BUSY_SPAN):
-            counts.clear()
-            self._allowance, self._since = _MANY_HITS, now
+        now, told, kept = time.monotonic(), self._told, []
+        if now > self._second_ends:
+            self._hits, self._second_ends = 0, now + 1
+        while told and next(iter(told.values())) < now - _SPAN:
+            told.popitem(last=False)
         for datagram in datagrams:
             fields = datagram.split(b"\t", 4)
             if len(fields) == 5 and fields[1] == b"HIT" and fields[0].endswith(_VERSION):
-                if self._allowance:
-                    self._allowance -= 1
-                elif (count := counts.get(which := (fields[2], fields[3]), 0)) < _REPEATS:
-                    counts[which] = count + 1
-                else:
+                self._hits += 1
+                if self._hits == _MANY_HITS:
+                    self._busy_until = now + _SPAN
+                if (which := (fields[2], fields[3])) not in told:
+                    told[which] = now
+                elif now < self._busy_until:
                     continue
             kept.append(datagram)
         return kept
 
 
 class Feed:
-    def __init__(self, receiver: socket.socket) -> None:
+    def __init__(self, receiver: socket.socket, pause: float) -> None:
         self._socket = receiver
         buffer = receiver.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
-        self._pause = min(buffer / _BYTES_A_SECOND, _LONGEST_PAUSE)
+        self._pause = min(buffer / _BYTES_A_SECOND, pause)
 
     async def receive(self) -> list[bytes]:
         """Lines are left to gather, since waking a reader for each would cost nginx more than sending it."""
@@ -145,7 +147,8 @@ class Feed:
 
 
 @contextmanager
-def open_feed(address: Address) -> Iterator[Feed]:
+def open_feed(address: Address, pause: float) -> Iterator[Feed]:
+    """Lines wait for up to `pause` seconds to be read."""
     try:
         family, kind, _, _, where = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)[0]
         receiver = socket.socket(family, kind)
@@ -161,4 +164,4 @@ def open_feed(address: Address) -> Iterator[Feed]:
         for option in (socket.SO_RCVBUF, *[_SO_RCVBUFFORCE] * (sys.platform == "linux")):
             with suppress(OSError):
                 receiver.setsockopt(socket.SOL_SOCKET, option, _BUFFER)
-        yield Feed(receiver)
+        yield Feed(receiver, pause)

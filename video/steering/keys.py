@@ -11,6 +11,7 @@ from posixpath import splitext
 from string import punctuation
 from urllib.parse import quote, unquote
 
+from ...stream.logs.dialects.http import MOST_SLICES_IN_A_SEGMENT
 from ...stream.model import MAX_KEY_BYTES
 from ...stream.wire.cmcd import split_query
 from ..recent import Recent
@@ -20,7 +21,6 @@ MANIFESTS = (".m3u8", ".m3u", ".mpd")
 
 _SITE = re.compile(r"(?:[a-z]+://)?[^/]*")
 _RANGE = re.compile(r"([0-9]{1,18})-([0-9]{1,18})")
-_MOST_SLICES_IN_A_SEGMENT = 32  # A longer file is a whole title, even if its name has a number.
 _SECONDS_A_HABIT_LASTS = 3600.0
 
 Place = tuple[str | None, int | None]
@@ -142,7 +142,7 @@ class Places:
     def of_segment(self, key: Key, total: int) -> Place:
         """Each slice of a segment has a series of its own, so that a viewer takes one step in each."""
         path = key.path
-        if total > _MOST_SLICES_IN_A_SEGMENT * key.length > 0 or path.endswith(MANIFESTS):
+        if total > MOST_SLICES_IN_A_SEGMENT * key.length > 0 or path.endswith(MANIFESTS):
             return None, None
         series, index = self.rule.place(path)
         return series and f"{key.start} {key.site}/{series}"[:MAX_KEY_BYTES], index

@@ -35,8 +35,9 @@ logger = logging.getLogger("duecache")
 
 _FROM_THE_CACHE = ("HIT", "STALE", "UPDATING")
 _TIME_FOR_A_LINE = 0.5  # A younger file is left to its line, which knows more.
+_PAUSE, _PAUSE_IF_READING_AHEAD = 0.05, 0.02
 _SHORTEST_REST = 0.5
-_REST_PER_WORK = 50  # Sweeps take at most this small a share of a core.
+_REST_PER_WORK, _REST_PER_WORK_IF_STILL = 50, 400  # which bound the share of a core that sweeps take
 _LONGEST_STINT = 0.02
 
 
@@ -50,6 +51,7 @@ class Steerer:
         self._figures = self.pipeline.counters.steering = Steering(observing=options.observe)
         self._places, self._diagnosis = Places(options.series_pattern), Diagnosis(options)
         self._swept: Recent[bool] = Recent()  # files that the policy was told of before their lines came
+        self._changes_at_sweep = 0
         self._ahead: ReadAhead | None = None
         if options.read_ahead and not options.observe:
             self._ahead = ReadAhead(
@@ -61,7 +63,7 @@ class Steerer:
     async def running(self) -> AsyncIterator[None]:
         """Take over what the directory holds, run the pipeline, and follow nginx until the block ends."""
         self._check_directory()
-        with open_feed(self.options.feed) as feed:
+        with open_feed(self.options.feed, _PAUSE if self._ahead is None else _PAUSE_IF_READING_AHEAD) as feed:
             for _ in self.directory.sweep():
                 await anyio.lowlevel.checkpoint()
             if isinstance(self.directory.trouble, PermissionError):
@@ -104,7 +106,6 @@ class Steerer:
                     self._diagnosis.note("bad line", datagram.decode("latin-1").split(": ", 1)[-1])
                 else:
                     self._take_line(line)
-            figures.directory_bytes = self.directory.size
 
     def _take_line(self, line: Line) -> None:
         key, figures, hit = line.key, self._figures, line.result in _FROM_THE_CACHE
@@ -160,10 +161,8 @@ class Steerer:
     async def _follow_directory(self) -> None:
         directory, work = self.directory, 0.0
         while True:
-            self._figures.directory_bytes = directory.size
-            self._figures.problem = self._diagnosis.problem(directory.trouble)
-            directory.trouble = None
-            await anyio.sleep(min(max(_SHORTEST_REST, _REST_PER_WORK * work), self.pipeline.settings.rescan))
+            await self._rest(work)
+            self._changes_at_sweep = directory.changes
             work, pause_at = -time.thread_time(), time.monotonic() + _LONGEST_STINT
             for changes in directory.sweep(_TIME_FOR_A_LINE):
                 self._take_changes(changes)
@@ -172,6 +171,20 @@ class Steerer:
                     await anyio.lowlevel.checkpoint()
                     work, pause_at = work - time.thread_time(), time.monotonic() + _LONGEST_STINT
             work += time.thread_time()
+
+    async def _rest(self, work: float) -> None:
+        """Wait for the next sweep, which is later if the directory seems to stand still. Report meanwhile."""
+        directory, since = self.directory, time.monotonic()
+        while True:
+            self._figures.directory_bytes = directory.size
+            self._figures.problem = self._diagnosis.problem(directory.trouble)
+            directory.trouble = None
+            await anyio.sleep(_SHORTEST_REST)
+            factor = (
+                _REST_PER_WORK if directory.changes != self._changes_at_sweep else _REST_PER_WORK_IF_STILL
+            )
+            if time.monotonic() - since >= min(factor * work, self.pipeline.settings.rescan):
+                return
 
     def _take_changes(self, changes: Iterable[tuple[Key, bool]]) -> None:
         """A new file stands for a miss whose line is lost, or will not come until its viewer has it all."""

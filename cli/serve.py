@@ -23,7 +23,6 @@ from .flags import Config
 from .gateway import Gateway, video_defaults, with_gateway
 from .live import (
     AdapterUrl,
-    Metrics,
     Origin,
     OriginHeaders,
     allow_open_files,
@@ -31,6 +30,7 @@ from .live import (
     stop_signal,
     with_settings,
 )
+from .monitoring import Monitoring, with_monitoring
 from .options import Commands, Json
 from .output import is_stdout, print_summary
 from .reading import with_reading
@@ -47,6 +47,7 @@ FollowState = Annotated[
 ]
 
 
+@with_monitoring
 @with_reading
 @with_gateway
 @with_sockets
@@ -57,12 +58,12 @@ def serve(
     sockets: Sockets,
     gateway: Gateway | None,
     reading: ReadOptions,
+    monitoring: Monitoring,
     adapter: AdapterUrl = "memory://",
     origin: Origin = None,
     origin_headers: OriginHeaders = None,
     follow: Follow = None,
     follow_state: FollowState = None,
-    metrics: Metrics = None,
     commands: Commands = None,
     as_json: Json = False,
     config: Config = None,
@@ -76,7 +77,6 @@ def serve(
         source = context.get_parameter_source("weight_by")
         settings = video_defaults(settings, weight_given=source is not None and source.name != "DEFAULT")
     addresses = sockets.addresses or ([] if follow or gateway else [DEFAULT_ADDRESS])
-    metrics_address = None if metrics is None else Address.from_host_port(metrics)
     back_end = open_adapter(adapter, origin, origin_headers=origin_headers or ())
     allow_open_files()
 
@@ -87,15 +87,9 @@ def serve(
             pipeline = Pipeline(settings, back_end, log=log)
             pipeline.logs_seed = False  # A script may take the port from the first line.
             listening = anyio.Event()
-            if metrics_address is not None:  # First, so that probes are answered during a long start.
-                from ..metrics.server import serve_metrics
-
-                page = serve_metrics(
-                    metrics_address,
-                    lambda: {None: pipeline.stats},
-                    lambda: listening.is_set() and pipeline.ready,
-                )
-                logger.info("metrics on http://%s/", (await stack.enter_async_context(page)).host_port)
+            await stack.enter_async_context(
+                monitoring.serve(pipeline, lambda: listening.is_set() and pipeline.ready)
+            )
             await stack.enter_async_context(pipeline)
             if gateway is not None and origin is not None:
                 bound = await stack.enter_async_context(gateway.serve(pipeline, origin, origin_headers or ()))

@@ -126,7 +126,8 @@ tests:
     input_series:
       - {series: 'duecache_failed_total{job="duecache", instance="a"}', values: 0+10x10}
       - {series: 'duecache_served_total{job="duecache", instance="a"}', values: 0+90x10}
-      - {series: 'duecache_failed_total{job="duecache", instance="b"}', values: 0+4x10}
+      - {series: 'duecache_failed_total{job="duecache", instance="b"}', values: 0+34x10}
+      - {series: 'duecache_failures_total{job="duecache", instance="b", code="cancelled"}', values: 0+28x10}
       - {series: 'duecache_served_total{job="duecache", instance="b"}', values: 0+96x10}
     alert_rule_test:
       - {eval_time: 5m, alertname: DuecacheRequestsFailing}
@@ -136,7 +137,7 @@ tests:
           - exp_labels: {job: duecache, instance: a, severity: critical}
             exp_annotations:
               summary: 10% of requests fail.
-              action: Check the origin and the back end's free space. The error answers give the reason.
+              action: The status page names the cause, and duecache_failures_total counts the errors by code.
 
   - name: late
     interval: 1m
@@ -153,7 +154,7 @@ tests:
           - exp_labels: {job: duecache, instance: a, severity: warning}
             exp_annotations:
               summary: 2% of served requests are late.
-              action: Compare load time with slack. Raise --concurrency if loads queue; else ask earlier or speed up the origin.
+              action: The status page names the cause. Raise --concurrency if loads queue; else ask earlier or speed up the origin.
 
   - name: rejected
     interval: 1m
@@ -251,3 +252,90 @@ tests:
             exp_annotations:
               summary: duecache pays 1.5 times what LRU would.
               action: Look for invalidations, --ttl and pins, which LRU is not charged for. Else run duecache compare on a trace.
+
+  - name: origin slow
+    interval: 1m
+    input_series:
+      - {series: 'duecache_origin_latency_seconds{job="duecache", instance="a"}', values: 2x20}
+      - {series: 'duecache_origin_latency_seconds{job="duecache", instance="b"}', values: 0.9x20}
+      - {series: 'duecache_loads_total{job="duecache", instance="a"}', values: 0+60x20}
+      - {series: 'duecache_loads_total{job="duecache", instance="b"}', values: 0+60x20}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: DuecacheOriginSlow}
+      - eval_time: 12m
+        alertname: DuecacheOriginSlow
+        exp_alerts:
+          - exp_labels: {job: duecache, instance: a, severity: warning}
+            exp_annotations:
+              summary: The origin takes 2s to answer.
+              action: Check the origin and the network to it. Requests that cannot wait that long will be late.
+
+  - name: pins lost
+    interval: 1m
+    input_series:
+      - {series: 'duecache_lost_pins_total{job="duecache", instance="a"}', values: 0 0 0 1x5}
+      - {series: 'duecache_lost_pins_total{job="duecache", instance="b"}', values: 3x8}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: DuecachePinsLost}
+      - eval_time: 5m
+        alertname: DuecachePinsLost
+        exp_alerts:
+          - exp_labels: {job: duecache, instance: a, severity: warning}
+            exp_annotations:
+              summary: Pinned keys could not be loaded again, and have been unpinned.
+              action: The log names the keys. Mend the origin, and pin them again.
+
+  - name: disk short
+    interval: 1m
+    input_series:
+      - {series: 'duecache_withheld_capacity_ratio{job="duecache", instance="a"}', values: 0.3x20}
+      - {series: 'duecache_withheld_capacity_ratio{job="duecache", instance="b"}', values: 0.05x20}
+    alert_rule_test:
+      - {eval_time: 14m, alertname: DuecacheDiskShort}
+      - eval_time: 16m
+        alertname: DuecacheDiskShort
+        exp_alerts:
+          - exp_labels: {job: duecache, instance: a, severity: warning}
+            exp_annotations:
+              summary: 30% of the capacity is unusable for lack of disk space.
+              action: Free some space, or lower --capacity.
+
+  - name: steering problem
+    interval: 1m
+    input_series:
+      - {series: 'duecache_steer_problem{job="duecache", instance="a"}', values: 1x10}
+      - {series: 'duecache_steer_problem{job="duecache", instance="b"}', values: 0 1 1 1 0x6}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: DuecacheSteeringProblem}
+      - eval_time: 6m
+        alertname: DuecacheSteeringProblem
+        exp_alerts:
+          - exp_labels: {job: duecache, instance: a, severity: warning}
+            exp_annotations:
+              summary: nginx and duecache steer are not set up to match.
+              action: The status page and the log say what to change.
+
+  - name: too small
+    interval: 1m
+    input_series:
+      - {series: 'duecache_what_if_cost_total{job="duecache", instance="a", capacity="2"}', values: 0+50x65}
+      - {series: 'duecache_what_if_cost_total{job="duecache", instance="b", capacity="2"}', values: 0+70x65}
+      - {series: 'duecache_cost_total{job="duecache", instance="a", kind="load"}', values: 0+100x65}
+      - {series: 'duecache_cost_total{job="duecache", instance="b", kind="load"}', values: 0+100x65}
+      - {series: 'duecache_hits_total{job="duecache", instance="a"}', values: 0+100x65}
+      - {series: 'duecache_hits_total{job="duecache", instance="b"}', values: 0+100x65}
+      - {series: 'duecache_served_total{job="duecache", instance="a"}', values: 0+200x65}
+      - {series: 'duecache_served_total{job="duecache", instance="b"}', values: 0+200x65}
+      - {series: 'duecache_dropped_total{job="duecache", instance="a"}', values: 0x65}
+      - {series: 'duecache_dropped_total{job="duecache", instance="b"}', values: 0x65}
+      - {series: 'duecache_failed_total{job="duecache", instance="a"}', values: 0x65}
+      - {series: 'duecache_failed_total{job="duecache", instance="b"}', values: 0x65}
+    alert_rule_test:
+      - {eval_time: 60m, alertname: DuecacheTooSmall}
+      - eval_time: 64m
+        alertname: DuecacheTooSmall
+        exp_alerts:
+          - exp_labels: {job: duecache, instance: a, severity: info}
+            exp_annotations:
+              summary: Twice the capacity would cut the cost by about 50%.
+              action: Raise --capacity, if the room costs less than the loads.

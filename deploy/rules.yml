@@ -17,9 +17,23 @@ groups:
         expr: |
           sum without (partition) (rate(duecache_late_total[5m]))
           / (sum without (partition) (rate(duecache_served_total[5m])) > 0)
+      - record: instance:duecache_hits:ratio_rate5m
+        expr: |
+          sum without (partition) (rate(duecache_hits_total[5m]))
+          / (sum without (partition) (
+            rate(duecache_served_total[5m]) + rate(duecache_dropped_total[5m]) + rate(duecache_failed_total[5m])
+          ) > 0)
+      - record: instance:duecache_hit_bytes:ratio_rate5m
+        expr: |
+          sum without (partition) (rate(duecache_hit_bytes_total[5m]))
+          / (sum without (partition) (rate(duecache_requested_bytes_total[5m])) > 0)
+      # A request that its sender cancelled is no fault of the cache's.
       - record: instance:duecache_failed:ratio_rate5m
         expr: |
-          sum without (partition) (rate(duecache_failed_total[5m]))
+          sum without (partition) (
+            rate(duecache_failed_total[5m]) - ignoring (code) rate(duecache_failures_total{code="cancelled"}[5m])
+            or rate(duecache_failed_total[5m])
+          )
           / (sum without (partition) (rate(duecache_failed_total[5m]) + rate(duecache_served_total[5m])) > 0)
       - record: instance:duecache_rejected:ratio_rate5m
         expr: |
@@ -72,7 +86,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $value | humanizePercentage }} of requests fail."
-          action: Check the origin and the back end's free space. The error answers give the reason.
+          action: The status page names the cause, and duecache_failures_total counts the errors by code.
 
       - alert: DuecacheRequestsLate
         expr: instance:duecache_late:ratio_rate5m > 0.01
@@ -80,7 +94,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value | humanizePercentage }} of served requests are late."
-          action: Compare load time with slack. Raise --concurrency if loads queue; else ask earlier or speed up the origin.
+          action: The status page names the cause. Raise --concurrency if loads queue; else ask earlier or speed up the origin.
 
       - alert: DuecacheRecordsRejected
         expr: instance:duecache_rejected:ratio_rate5m > 0.01
@@ -133,3 +147,47 @@ groups:
         annotations:
           summary: duecache pays {{ $value | humanize }} times what LRU would.
           action: Look for invalidations, --ttl and pins, which LRU is not charged for. Else run duecache compare on a trace.
+
+      - alert: DuecacheOriginSlow
+        expr: |
+          max without (partition) (duecache_origin_latency_seconds) > 1
+          and sum without (partition) (rate(duecache_loads_total[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The origin takes {{ $value | humanizeDuration }} to answer.
+          action: Check the origin and the network to it. Requests that cannot wait that long will be late.
+
+      - alert: DuecachePinsLost
+        expr: sum without (partition) (increase(duecache_lost_pins_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Pinned keys could not be loaded again, and have been unpinned.
+          action: The log names the keys. Mend the origin, and pin them again.
+
+      - alert: DuecacheDiskShort
+        expr: max without (partition) (duecache_withheld_capacity_ratio) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the capacity is unusable for lack of disk space."
+          action: Free some space, or lower --capacity.
+
+      - alert: DuecacheSteeringProblem
+        expr: duecache_steer_problem == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: nginx and duecache steer are not set up to match.
+          action: The status page and the log say what to change.
+
+      - alert: DuecacheTooSmall
+        expr: |
+          1 - sum without (capacity) (rate(duecache_what_if_cost_total{capacity="2"}[1h]) > 0)
+          / sum without (partition, kind) (rate(duecache_cost_total[1h])) > 0.35
+          and instance:duecache_hits:ratio_rate5m < 0.95
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: Twice the capacity would cut the cost by about {{ $value | humanizePercentage }}.
+          action: Raise --capacity, if the room costs less than the loads.

@@ -1,6 +1,6 @@
 "use strict";
 
-// One time chart in a card. A point is {start, time, ...}: it covers the seconds between the two.
+// The chart in a card. A point is {start, time, ...}: it covers the seconds between the two.
 
 const WIDTH = 1000;
 const HEIGHT = 100;
@@ -42,6 +42,14 @@ function stretches(points, read) {
   return found;
 }
 
+const set = (parent, name, path) => parent.querySelector(name).setAttribute("d", path);
+
+function labelAxes(card, format, low, high, across) {
+  const label = (name, texts) => card.querySelector(name).replaceChildren(...texts.map((text) => element("span", text)));
+  label(".scale", [high, (low + high) / 2, low].map(format));
+  label(".times", across);
+}
+
 class Chart {
   // `spec.lines` are {label, tone, read, reference}; the first is filled. `spec.range` gives the scale for the
   // least and greatest value, `spec.format` writes a value, and `spec.shade` picks points to mark.
@@ -79,7 +87,6 @@ class Chart {
     const [low, high] = spec.range(Math.min(...values), Math.max(...values));
     const x = (time) => (WIDTH * Math.max(0, (time - from) / (to - from))).toFixed(1);
     const y = (value) => (HEIGHT * Math.min(1, (high - value) / (high - low))).toFixed(1);
-    const set = (parent, name, path) => parent.querySelector(name).setAttribute("d", path);
 
     for (const line of this.lines) {
       let stroke = "";
@@ -93,14 +100,38 @@ class Chart {
       }
       set(line.group, ".line", stroke);
       set(line.group, ".area", line === this.lines[0] && !spec.shade ? fill : "");
+      line.key.hidden = !stroke;
       line.key.textContent = `${line.label} ${spec.format(chosen ? line.read(chosen) : NaN)}`;
     }
     const marked = stretches(points, (point) => (spec.shade?.(point) ? 1 : NaN));
     set(card, ".shade", marked.map((run) => `M${x(run[0].start)} 0H${x(run.at(-1).time)}V${HEIGHT}H${x(run[0].start)}Z`).join(""));
     set(card, ".cursor", pointing && chosen ? `M${x(chosen.time)} 0V${HEIGHT}` : "");
 
-    const label = (name, texts) => card.querySelectorAll(name).forEach((span, i) => (span.textContent = texts[i]));
-    label(".scale span", [high, (low + high) / 2, low].map(spec.format));
-    label(".times span", [from, (from + to) / 2, to].map((time) => clock(time, to - from < 600)));
+    labelAxes(card, spec.format, low, high, [from, (from + to) / 2, to].map((time) => clock(time, to - from < 600)));
+  }
+}
+
+// One point's values at evenly spaced `spec.stops`, each {read, label, key}.
+class Curve {
+  constructor(card, spec) {
+    this.card = card;
+    this.spec = spec;
+    card.classList.add("curve");
+    card.querySelector("svg").setAttribute("aria-label", spec.title);
+    card.querySelector("g").dataset.tone = "blue";
+  }
+
+  draw(points, from, to, chosen) {
+    const { card, spec } = this;
+    const values = chosen ? spec.stops.map((stop) => stop.read(chosen)).filter(Number.isFinite) : [];
+    const stops = values.length ? spec.stops : [];
+    card.classList.toggle("empty", !values.length);
+    const [low, high] = spec.range(0, Math.max(0, ...values));
+    const x = (i) => ((WIDTH * (i + 0.5)) / values.length).toFixed(1);
+    const corners = values.map((value, i) => `${x(i)} ${((HEIGHT * (high - value)) / (high - low)).toFixed(1)}`);
+    set(card, ".line", corners.map((corner, i) => (i ? "L" : "M") + corner).join(""));
+    set(card, ".dots", corners.map((corner) => `M${corner}h0`).join(""));
+    labelAxes(card, spec.format, low, high, stops.map((stop) => stop.label(chosen)));
+    card.querySelector(".legend").replaceChildren(...stops.map((stop) => element("li", stop.key(chosen))));
   }
 }

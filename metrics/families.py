@@ -15,6 +15,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.utils import floatToGoString
 
 from ..stream.pipeline.stats import Stats
+from ..stream.pipeline.steering import Steering
+from .estimates import OTHER_CAPACITIES, Estimates
 
 Partitions = Mapping[int | None, Stats]
 """The running pipelines by partition number. A cache that is not partitioned has the one key None."""
@@ -43,6 +45,11 @@ def followed_plan(stats: Stats) -> str | None:
     return "paper" if stats.plan["following_paper"] else "fast"
 
 
+def steering(stats: Stats) -> Steering:
+    """All zeros for a cache that steers nothing."""
+    return stats.steering or Steering()
+
+
 def _costs(stats: Stats) -> dict[str, float]:
     summary = stats.summary
     return {"load": summary.load_cost, "penalty": summary.penalty_cost, "delay": summary.delay_cost}
@@ -55,10 +62,20 @@ _COUNTERS = (
     _Family("failed", "Requests taken and then answered with an error.", lambda s: s.summary.failed),
     _Family("late", "Requests served after their deadline.", lambda s: s.summary.late),
     _Family("rejected", "Records refused, and so not taken as requests.", lambda s: s.summary.rejected),
+    _Family("failures", "Requests and records that got an error, by its code.", lambda s: s.failures, "code"),
+    _Family("hits", "Requests served without waiting for a body from the origin.", lambda s: s.hits),
+    _Family("hit_bytes", "Bytes of those requests.", lambda s: s.hit_bytes),
+    _Family("requested_bytes", "Bytes of all answered requests.", lambda s: s.requested_bytes),
+    _Family(
+        "served_stale", "Requests served an expired copy, as the origin failed.", lambda s: s.served_stale
+    ),
     _Family("urgent", "Requests that came with no slack. They are never late.", lambda s: s.urgent),
     _Family("expired", "Urgent requests whose deadline had passed on arrival.", lambda s: s.expired),
     _Family("loads", "Loads finished.", lambda s: s.summary.loads),
     _Family("loaded_bytes", "Bytes loaded.", lambda s: s.loaded_bytes),
+    _Family("revalidations", "Expired copies that the origin confirmed.", lambda s: s.unchanged),
+    _Family("load_restarts", "Loads started over, as the origin was slow to answer.", lambda s: s.restarts),
+    _Family("lost_pins", "Keys unpinned because they could not be loaded again.", lambda s: s.pins_lost),
     _Family("evictions", "Objects that left the cache, for any reason.", lambda s: s.summary.evictions),
     _Family(
         "forced_evictions",
@@ -109,6 +126,25 @@ _COUNTERS = (
         "Bytes passed from the origin to viewers without being cached.",
         lambda s: s.gateway_passed_bytes,
     ),
+    _Family("steer_requests", "Viewers' requests in nginx's log.", lambda s: steering(s).requests, "result"),
+    _Family(
+        "steer_read_ahead",
+        "Segments read ahead, by what came of them.",
+        lambda s: steering(s).read_ahead,
+        "result",
+    ),
+    _Family("steer_origin_bytes", "Bytes that nginx fetched.", lambda s: steering(s).origin_bytes),
+    _Family(
+        "steer_would_fetch_bytes",
+        "While observing, the bytes that nginx would have fetched if steered.",
+        lambda s: steering(s).would_fetch_bytes,
+    ),
+    _Family(
+        "steer_unlogged_files",
+        "Files found in nginx's directory before its log told of them.",
+        lambda s: steering(s).unlogged_files,
+    ),
+    _Family("steer_bad_lines", "Lines from nginx that could not be read.", lambda s: steering(s).bad_lines),
 )
 
 _GAUGES = (
@@ -125,10 +161,23 @@ _GAUGES = (
         "The most bytes that the cache may hold; +Inf if the capacity is in objects.",
         lambda s: s.capacity.limit if s.capacity.in_bytes else inf,
     ),
+    _Family(
+        "withheld_capacity_ratio",
+        "The share of the capacity that is unusable because the disk is short of space.",
+        lambda s: s.room_withheld / s.capacity.limit,
+    ),
     _Family("pinned_objects", "Keys pinned.", lambda s: s.pinned),
     _Family("loading_objects", "Loads in flight.", lambda s: s.loading),
     _Family("open_connections", "Connections to the request sockets.", lambda s: s.connections),
     _Family("lead_seconds", "How long before a deadline its load is started.", lambda s: s.lead),
+    _Family("origin_latency_seconds", "The median latency of recent loads.", lambda s: s.origin_latency),
+    _Family("origin_throughput_bytes_per_second", "The speed of one load.", lambda s: s.origin_throughput),
+    _Family(
+        "origin_pause_seconds", "What is left of a pause that the origin asked for.", lambda s: s.origin_pause
+    ),
+    _Family("steer_directory_bytes", "Bytes in nginx's directory.", lambda s: steering(s).directory_bytes),
+    _Family("steer_observing", "1 if nginx is only observed.", lambda s: steering(s).observing),
+    _Family("steer_problem", "1 while steering is set up wrongly.", lambda s: bool(steering(s).problem)),
     _Family(
         "plan_followed",
         "1 for the plan that the guarded policy follows.",
@@ -148,7 +197,7 @@ _HISTOGRAMS = (
 )
 
 
-def families(partitions: Partitions, ready: bool) -> Iterator[Metric]:
+def families(partitions: Partitions, ready: bool, estimates: Estimates | None = None) -> Iterator[Metric]:
     """One scrape. It shares no state with `partitions`."""
     build = GaugeMetricFamily(
         "duecache_build_info", "Always 1; the label names the release.", labels=["version"]
@@ -161,6 +210,7 @@ def families(partitions: Partitions, ready: bool) -> Iterator[Metric]:
         "Partitions run here: 1 if unpartitioned, 0 on a standby.",
         value=len(partitions),
     )
+    yield from _estimated(estimates or Estimates())
     if not partitions:
         return
     for kind, table in ((CounterMetricFamily, _COUNTERS), (GaugeMetricFamily, _GAUGES)):
@@ -177,6 +227,20 @@ def families(partitions: Partitions, ready: bool) -> Iterator[Metric]:
                 labels, list(zip(bounds, accumulate(histogram.counts), strict=True)), histogram.sum
             )
         yield buckets
+
+
+def _estimated(estimates: Estimates) -> Iterator[Metric]:
+    what_if = CounterMetricFamily(
+        "duecache_what_if_cost", "Estimated cost at this multiple of the capacity.", labels=["capacity"]
+    )
+    for times in OTHER_CAPACITIES:
+        what_if.add_metric([str(times)], estimates.what_if[times])
+    yield what_if
+    yield GaugeMetricFamily(
+        "duecache_optimum_ratio",
+        "Estimated cost of recent requests over a lower bound for any policy; 0 if not known.",
+        value=estimates.optimum_ratio,
+    )
 
 
 def _label_names(family: _Family) -> list[str]:

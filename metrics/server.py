@@ -20,6 +20,7 @@ from prometheus_client.registry import Collector
 from ..stream.address import Address
 from ..stream.pipeline.tasks import task_group
 from ..stream.sockets.http import listen_http, logger
+from .estimates import Estimates
 from .families import Partitions, families
 from .history import INTERVAL, History
 
@@ -28,10 +29,13 @@ _FRESH = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 @asynccontextmanager
 async def serve_metrics(
-    address: Address, stats: Callable[[], Partitions], ready: Callable[[], bool]
+    address: Address,
+    stats: Callable[[], Partitions],
+    ready: Callable[[], bool],
+    estimates: Estimates | None = None,
 ) -> AsyncIterator[Address]:
     """Serve until the block ends. Yields the address bound; raises UsageError if it cannot be."""
-    site = _Site(stats, ready)
+    site = _Site(stats, ready, estimates or Estimates())
     runner = web.AppRunner(site.application(), logger=logger, access_log=None, shutdown_timeout=1)
     async with listen_http(runner, address, "metrics") as bound, task_group() as tasks:
         tasks.start_soon(site.keep_history)
@@ -40,9 +44,11 @@ async def serve_metrics(
 
 
 class _Site(Collector):
-    def __init__(self, stats: Callable[[], Partitions], ready: Callable[[], bool]) -> None:
-        self._stats, self._ready = stats, ready
-        self._history = History()
+    def __init__(
+        self, stats: Callable[[], Partitions], ready: Callable[[], bool], estimates: Estimates
+    ) -> None:
+        self._stats, self._ready, self._estimates = stats, ready, estimates
+        self._history = History(estimates)
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(namespace="duecache", registry=self._registry)
@@ -58,7 +64,7 @@ class _Site(Collector):
         return application
 
     def collect(self) -> Iterable[Metric]:
-        return families(self._stats(), self._ready())
+        return families(self._stats(), self._ready(), self._estimates)
 
     async def keep_history(self) -> None:
         while True:
@@ -95,7 +101,7 @@ def _page() -> tuple[str, str]:
     def allow(text: str) -> str:
         return f"'sha256-{b64encode(sha256(text.encode()).digest()).decode()}'"
 
-    style, script = read("status.css"), read("chart.js", "status.js")
+    style, script = read("status.css"), read("chart.js", "numbers.js", "cards.js", "sections.js", "status.js")
     html = read("status.html").replace("<style></style>", f"<style>{style}</style>")
     return (
         html.replace("<script></script>", f"<script>{script}</script>"),

@@ -106,7 +106,7 @@ def prometheus(tmp_path_factory):
                 cache.ask(f"k{sent}")
                 for number in partitions:
                     figures = stats(requests=sent, served=sent, load_cost=sent * (1 + number))
-                    figures.lru_cost = sent * 4
+                    figures.lru_cost = figures.requested_bytes = sent * 4
                     partitions[number] = figures
                 server.moment = time.time() - 2
                 return server.query("count(up == 1) == 3") and all(len(server.query(r)) == 2 for r in RECORDS)

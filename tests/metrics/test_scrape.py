@@ -11,6 +11,7 @@ from prometheus_client.openmetrics.parser import text_string_to_metric_families
 from duecache.metrics.families import families
 from duecache.stream import Summary, UsageError
 from duecache.stream.pipeline.stats import Stats
+from duecache.stream.pipeline.steering import Steering
 
 from support.monitoring import get, metrics_port, series, stats
 from support.servers import free_port, need
@@ -75,13 +76,29 @@ def test_each_figure_is_exported_under_its_own_name():
         "waiting": "waiting_requests",
         "connections": "open_connections",
         "lead": "lead_seconds",
+        **{name: f"{name}_total" for name in ("hits", "hit_bytes", "requested_bytes", "served_stale")},
+        **{name: f"{name}_seconds" for name in ("origin_latency", "origin_pause")},
+        "origin_throughput": "origin_throughput_bytes_per_second",
+        "restarts": "load_restarts_total",
+        "unchanged": "revalidations_total",
+        "pins_lost": "lost_pins_total",
+        "room_withheld": "withheld_capacity_ratio",
+        **{name: f"steer_{name}_total" for name in ("origin_bytes", "would_fetch_bytes")},
+        **{name: f"steer_{name}_total" for name in ("unlogged_files", "bad_lines")},
+        "directory_bytes": "steer_directory_bytes",
     }
     figures, expected = stats("1kB"), {"capacity_bytes": 1000, "capacity_objects": inf}
-    for owner, kind in ((figures, Stats), (figures.summary, Summary)):
+    figures.steering = Steering(observing=True, problem="no lines")
+    for owner, kind in ((figures, Stats), (figures.summary, Summary), (figures.steering, Steering)):
         for field in fields(kind):
             if field.type in (int, float):
                 expected[names[field.name]] = len(expected)
                 setattr(owner, field.name, expected[names[field.name]])
+    expected["withheld_capacity_ratio"] /= 1000
+    expected |= {"steer_observing": 1, "steer_problem": 1}
+    figures.failures["origin"] = expected["failures_total{code=origin}"] = 104
+    figures.steering.requests["pass"] = expected["steer_requests_total{result=pass}"] = 105
+    figures.steering.read_ahead["used"] = expected["steer_read_ahead_total{result=used}"] = 106
     figures.adapter_errors["list"] = expected["adapter_errors_total{op=list}"] = 101
     figures.gateway_requests["pass"] = expected["gateway_requests_total{result=pass}"] = 102
     figures.gateway_hints["unused"] = expected["gateway_hints_total{result=unused}"] = 103

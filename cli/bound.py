@@ -1,0 +1,20 @@
+"""The process in which a live cache has its lower bound worked out. It is no command for users.
+
+A capacity and the fields of the requests come in, pickled. The bound and the processor time go out.
+"""
+
+import pickle
+import sys
+import time
+
+from ..offline.bound import lower_bound
+from ..stream.model import Request
+
+_SECONDS = 3.0
+
+if __name__ == "__main__":
+    capacity, records = pickle.load(sys.stdin.buffer)
+    print(
+        lower_bound((Request(**fields) for fields in records), capacity, seconds=_SECONDS),
+        time.process_time(),
+    )

@@ -110,7 +110,8 @@ def _about(trace: Trace, study: "Study") -> dict[str, object]:
 
 
 def _print_results(study: "Study", comparisons: list["Comparison"], chosen: bool) -> None:
-    print(f"{study.footprint()}{' The capacities are chosen from that; --capacity sets others.' * chosen}\n")
+    hint = ["The capacities below are chosen from that; --capacity sets others."] * chosen
+    print(study.footprint(), *hint, "", sep="\n")
     for comparison in comparisons:
         _print_table(comparison)
     meaning, is_count = study.meaning_of_cost()[0], (study.trace.columns.weight == 1).all()

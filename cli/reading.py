@@ -141,7 +141,7 @@ def cautions(trace: Trace, in_bytes: bool, with_rejected: bool = True) -> list[s
         ),
     ]
     notes = [f"{what}: {count}" for count, what in counts if count]
-    if found.untimed == found.taken > 0:
+    if found.fields and found.untimed == found.taken > 0:
         notes.append(
             "no times were found, so requests are taken as 1 ms apart (--columns time=NAME names them)"
         )

@@ -125,7 +125,8 @@ class Parser:
             return self._inner.feed(data)
         head = self._head = self._head + data
         if head.startswith(_HOLE) and self._options.format != "oracle-general":
-            head = self._head = _HOLE + head.lstrip(b"\0")
+            head = head.lstrip(b"\0")
+            self._head = _HOLE + head
         is_plain = _PLAIN_TEXT.match(head.removeprefix(b"\xef\xbb\xbf")) or _is_plain_msgpack(head)
         return self._begin() if is_plain or len(head) >= HEAD_BYTES else []
 

@@ -217,7 +217,7 @@ class TextParser:
         elif (options.columns or options.where) and texts:
             raise UsageError(f"--{'columns' if options.columns else 'where'} does not apply to --format keys")
         else:
-            self._findings.kinds["one key a line"] = None
+            self._findings.kinds["one key a line, with no times, so 1 ms apart"] = None
         return lines
 
     def _new_speller(self, kind: str, separator: str = "") -> Speller:

@@ -128,6 +128,7 @@ def test_the_quick_way_gives_the_requests_of_the_general_way(tmp_path_factory, m
 
 
 SAMPLES = [
+    bytes(30) + b"x" * 170 + msgpack.packb({"key": "a"}) * 4,
     text_of("caddy", HITS[:1]).encode(),
     text_of("cloudfront", HITS[:2]).encode(),
     f"<1>Jul  1 12:00:00 a b: {text_of('haproxy', HITS[:1])}".encode() * 2,

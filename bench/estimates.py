@@ -40,23 +40,23 @@ from support.servers import DUECACHE, free_port, running
 ALLOWED = 0.1
 
 
-def replay(requests, capacity):
-    controller = Controller(capacity)
+def replay(requests, capacity, policy):
+    controller = Controller(capacity, policy=policy)
     deque(controller.run(requests), maxlen=0)
     return controller.summary.total_cost
 
 
-def accuracy(requests, capacity):
-    _, estimator = on_their_own_clock(requests, Settings(capacity))
+def accuracy(requests, capacity, policy):
+    _, estimator = on_their_own_clock(requests, Settings(capacity, policy=policy))
     print(f"capacity {capacity}, one key in {estimator.estimates.what_if_one_in}")
     pairs = {
         f"cost at {times} times": (
             estimator.estimates.what_if[times],
-            replay(requests, scaled(capacity, times)),
+            replay(requests, scaled(capacity, times), policy),
         )
         for times in OTHER_CAPACITIES
     }
-    whole = replay(requests, capacity) / lower_bound(requests, capacity, seconds=20)
+    whole = replay(requests, capacity, policy) / lower_bound(requests, capacity, seconds=20)
     pairs["cost over the bound"] = optimum_ratio(estimator), whole
     for name, (live, true) in pairs.items():
         print(f"  {name:<20} live {live:>12,.3f}  replay {true:>12,.3f}  {live / true - 1:+.1%}", flush=True)
@@ -86,11 +86,11 @@ def discard(link):
             pass
 
 
-def seconds_a_request(chunks, capacity, seconds, flags):
+def seconds_a_request(chunks, capacity, policy, seconds, flags):
     port, metrics = free_port(), free_port()
     command = [*DUECACHE, "serve", "--listen", f"tcp://127.0.0.1:{port}", "--metrics", f"127.0.0.1:{metrics}"]
     with (
-        running([*command, "--capacity", str(capacity), *flags], port) as server,
+        running([*command, "--capacity", str(capacity), "--policy", policy, *flags], port) as server,
         socket.create_connection(("127.0.0.1", port)) as link,
     ):
         threading.Thread(target=discard, args=(link,), daemon=True).start()
@@ -113,12 +113,12 @@ def seconds_a_request(chunks, capacity, seconds, flags):
     return each
 
 
-def overhead(requests, capacity, seconds):
+def overhead(requests, capacity, policy, seconds):
     print(f"full load for {seconds:g} s")
     chunks = packed(requests)
     with ThreadPoolExecutor() as threads:
         on, off = threads.map(
-            lambda flags: seconds_a_request(chunks, capacity, seconds, flags),
+            lambda flags: seconds_a_request(chunks, capacity, policy, seconds, flags),
             [(), ("--no-what-if", "--no-optimum")],
         )
     print(f"  the estimates add {on / off - 1:+.1%} to the processor time of a request")
@@ -129,14 +129,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("file")
     parser.add_argument("--capacity", required=True, help="one or more, with commas")
+    parser.add_argument("--policy", default="guarded")
     parser.add_argument("--seconds", type=float, default=60, help="at full load; 0 leaves that part out")
     parser.add_argument("--no-accuracy", action="store_true")
     args = parser.parse_args()
     requests = list(Trace(args.file))
     capacities = [Capacity.parse(text) for text in args.capacity.split(",")]
-    errors = [abs(e) for capacity in capacities if not args.no_accuracy for e in accuracy(requests, capacity)]
+    errors = []
+    for capacity in [] if args.no_accuracy else capacities:
+        errors += map(abs, accuracy(requests, capacity, args.policy))
     if args.seconds:
-        errors.append(overhead(requests, capacities[0], args.seconds))
+        errors.append(overhead(requests, capacities[0], args.policy, args.seconds))
     return max(errors, default=0) > ALLOWED
 
 

@@ -2,7 +2,8 @@
 // The cards: what each one shows, and how that is worked out from a point or from totals.
 
 const rate = (name) => (point) => point[name] / point.seconds;
-const saving = (point) => (point.lruCost ? 1 - point.cost / point.lruCost : NaN);
+const failing = (point) => failed(point) > 0.05 * answered(point); // A failed load costs nothing, and saves nothing.
+const saving = (point) => (point.lruCost && !failing(point) ? 1 - point.cost / point.lruCost : NaN);
 const failed = (point) => point.failed - point.cancelled;
 const onTime = (point) => (point.served - point.late) / (point.served + failed(point));
 const answered = (point) => point.served + point.dropped + point.failed;
@@ -20,14 +21,14 @@ function costRange(_, high) {
   return [0, unit * (roundUp(high / unit) || 1)];
 }
 
-function estimate(oneIn, ofWhat) {
+function estimate(oneIn) {
   if (!oneIn) return "Turned off";
-  return (oneIn > 1 ? `Estimate from 1 key in ${count(oneIn)}` : "From every key") + ofWhat;
+  return oneIn > 1 ? `An estimate, from 1 key in ${count(oneIn)}` : "An estimate, from every key";
 }
 
 function planFigure(point, report) {
   if (point.onFast && point.onPaper) return ["both", `paper in ${point.onPaper} of ${point.onFast + point.onPaper}`];
-  if (point.onFast || point.onPaper) return point.onFast ? ["fast", ""] : ["paper", "", "violet"];
+  if (point.onFast || point.onPaper) return point.onFast ? ["fast", "the usual one"] : ["paper", "the fallback", "violet"];
   return [report.partitions[0]?.policy ?? "–", ""];
 }
 
@@ -57,7 +58,7 @@ const CARDS = {
     figure: (point) => [duration(point.latency || NaN), "to answer"],
     note(point) {
       if (!point.throughput) return "No load has been timed";
-      return `${bytes(rate("loadedBytes")(point))} a second; one load gets ${bytes(point.throughput)}`;
+      return `${bytes(rate("loadedBytes")(point))}/s in all, ${bytes(point.throughput)}/s a load`;
     },
     lines: [
       { label: "to answer", tone: "blue", read: (point) => point.latency || NaN },
@@ -89,7 +90,7 @@ const CARDS = {
   saving: {
     title: "Saving against LRU",
     figure: (point) => [percent(saving(point)), "", saving(point) < -0.005 ? "amber" : ""],
-    note: (_, report) => `${percent(saving(report.totals))} since the start`,
+    note: (point, report) => (failing(point) ? "Not comparable while requests fail" : `${percent(saving(report.totals))} since the start`),
     lines: [{ label: "cost saved", tone: "green", read: saving }],
     format: percent,
     range: (low, high) => [Math.max(-1, Math.min(0, Math.floor(low * 10) / 10)), Math.max(0.1, Math.ceil(high * 10) / 10)],
@@ -99,11 +100,11 @@ const CARDS = {
     chart: Curve,
     whole: true,
     figure: (point) => [change(costChange(point, 2)), "at twice the capacity"],
-    note: (_, report) => estimate(report.whatIfOneIn, ", over the time shown"),
+    note: (_, report) => estimate(report.whatIfOneIn),
     stops: [0.5, 1, 2, 4].map((times) => ({
       read: (point) => (report.whatIfOneIn && point["whatIf0.5"] ? rate(`whatIf${times}`)(point) : NaN),
       label: (point) => (report.partitions.length ? size(times * point.capacity, report) : ""),
-      key: (point) => (times === 1 ? "now" : `${times === 0.5 ? "½" : times}× ${change(costChange(point, times))}`),
+      key: (point) => (times === 1 ? "now" : change(costChange(point, times))),
     })),
     format: cost,
     range: costRange,
@@ -111,7 +112,7 @@ const CARDS = {
   optimum: {
     title: "Cost over the best possible",
     figure: (point) => [multiple(point.ratio || NaN), point.ratio ? `no policy saves over ${percent(1 - 1 / point.ratio)}` : ""],
-    note: (point, report) => (report.optimumOneIn && !point.ratio ? "Not worked out yet" : estimate(report.optimumOneIn, ", of recent requests")),
+    note: (point, report) => (report.optimumOneIn && !point.ratio ? "Waiting for enough requests" : estimate(report.optimumOneIn)),
     lines: [{ label: "cost / lower bound", tone: "violet", read: (point) => point.ratio || NaN }],
     format: multiple,
     range: (_, high) => [1, 1 + (roundUp(Math.max(0.2, high - 1)) || 1)],
@@ -147,9 +148,9 @@ const CARDS = {
     figure: planFigure,
     note(point, report) {
       if (!report.partitions.length) return "";
-      if (!(point.onFast + point.onPaper)) return "Only the guarded policy changes strategy";
+      if (!(point.onFast + point.onPaper)) return "Only guarded changes strategy";
       const switches = `${count(report.totals.switches)} ${report.totals.switches === 1 ? "switch" : "switches"}`;
-      return `${point.onPaper ? "The fallback (shaded), as fast did badly" : "The usual one; paper is the fallback"}. ${switches}`;
+      return `${switches}; shaded during a fallback`;
     },
     lines: [
       { label: "fast's cost", tone: "blue", read: planRate("fastCost") },

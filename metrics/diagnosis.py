@@ -45,8 +45,11 @@ class Diagnosis:
         self._stuck = 0
 
     def add(self, added: Figures, *, loading: bool) -> None:
-        self._samples.append(dict(added))
-        self._stuck = self._stuck + 1 if loading and not added.get("loadCalls") else 0
+        calls = added.get("loadCalls", 0)
+        load = added["loadSeconds"] / calls if calls else 0
+        # An origin that has just slowed down is hidden in the mean, so loads are timed when some were late.
+        self._samples.append({**added, "lateLoadSeconds": added.get("late", 0) * load})
+        self._stuck = self._stuck + 1 if loading and not calls else 0
 
     def problems(self, partitions: Sequence[Stats]) -> list[Problem]:
         """Of the last half minute, faults first."""
@@ -66,7 +69,8 @@ class Diagnosis:
 def _states(partitions: Sequence[Stats]) -> Iterator[Problem]:
     for stats in partitions:
         if stats.steering is not None and (text := stats.steering.problem):
-            yield Problem("fault", "Steering is not set up correctly", f"The sign is this: {text}.")
+            sentence = text if text.startswith("nginx") else text[0].upper() + text[1:]
+            yield Problem("fault", "Steering is not set up correctly", f"{sentence}.")
     if pause := max((stats.origin_pause for stats in partitions), default=0):
         yield Problem("fault", "The origin has asked for a pause", f"No load starts for {_time(pause)}.")
     if share := max((stats.room_withheld / stats.capacity.limit for stats in partitions), default=0):
@@ -81,7 +85,7 @@ def _failures(recent: Figures) -> Iterator[Problem]:
     shares = {code: recent[f"failure {code}"] / answers for code in _FAILURES}
     for code, (cause, advice) in _FAILURES.items():
         if (share := shares[code]) >= _NOTICED:
-            detail = f"{_share(share)} of recent requests got the error {code}. {advice}"
+            detail = f'{_share(share)} of recent requests failed with the code "{code}". {advice}'
             yield Problem("fault" if share >= _GRAVE else "warning", cause, detail)
     if max(shares["origin"], shares["back_end"]) < _NOTICED:
         if recent["stale"]:
@@ -104,8 +108,8 @@ def _failures(recent: Figures) -> Iterator[Problem]:
 def _slowness(recent: Figures, partitions: Sequence[Stats], stuck: int) -> Iterator[Problem]:
     """At most one cause: the first of those that would explain the rest."""
     late = recent["late"] / max(recent["served"], 1)
-    load = recent["loadSeconds"] / max(recent["loadCalls"], 1)
     latency = max((stats.origin_latency for stats in partitions), default=0)
+    load = max(recent["lateLoadSeconds"] / max(recent["late"], 1), latency)
     severity: Literal["fault", "warning"] = "fault" if late >= _GRAVE else "warning"
     effect = f"{_share(late)} of recent requests were late. " if late >= _NOTICED else ""
     # The requests that could wait, but perhaps not for a whole load.
@@ -118,7 +122,7 @@ def _slowness(recent: Figures, partitions: Sequence[Stats], stuck: int) -> Itera
         advice = "It decides on one core: use --policy fast, or spread the requests over more workers."
         yield Problem(severity, "duecache is short of processor time", effect + advice)
     elif effect and 2 * tight >= recent["late"]:
-        detail = f"A load takes {_time(load)}, which is more than they can wait. Ask earlier, or speed it up."
+        detail = f"A load takes {_time(load)}, too long for their deadlines. Ask earlier, or speed it up."
         yield Problem(severity, "The origin is slow", effect + detail)
     elif effect and recent["retries"] >= recent["late"]:
         yield Problem(severity, "Loads that fail make requests late", effect + "The log quotes the errors.")
@@ -153,7 +157,7 @@ def _room(recent: Figures) -> Iterator[Problem]:
 
 
 def _share(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.01 or not share else "Under 1%"
+    return "Under 1%" if 0 < share < 0.01 else f"{share:.0%}"
 
 
 def _time(seconds: float) -> str:

@@ -54,6 +54,7 @@ def test_a_failing_origin(page, tmp_path):
         expect(shown(page, port, "The origin is failing")).to_contain_text("100% of recent requests")
         expect(page.locator("#failures dt:text-is('origin') + dd")).to_have_text("10")
         assert metric(port, "failures_total{code=origin}") == 10
+        expect(page.locator("#saving strong")).not_to_have_text("100%")
         expect(page).to_have_title(re.compile("^The origin is failing"))
 
 

@@ -179,4 +179,4 @@ def test_observing_and_steering_nginx(page):
         steering.observing, steering.problem, steering.read_ahead["used"] = False, "no file for '<b>/a'", 5
         expect(page.locator("#steering h2")).to_have_text("Steering nginx")
         expect(page.locator("#steering dd")).to_have_text(["60%", "0%", "0 B", "1 GiB", "5", "0", "0"])
-        expect(page.locator("#problems")).to_contain_text("no file for '<b>/a'")
+        expect(page.locator("#problems")).to_contain_text("No file for '<b>/a'")

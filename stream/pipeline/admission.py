@@ -61,11 +61,12 @@ class Admission:
             ticket.deadline = max(now, ticket.due - early)
 
     def note_evictions(self, now: float) -> None:
-        if (evictions := self._controller.summary.evictions) != self._evictions:
+        evictions = self._controller.summary.evictions + self._inventory.stats.forced_evictions
+        if evictions != self._evictions:
             self._evictions, self._crowded_until = evictions, now + _CROWDED_FOR
 
     def _to_spare(self, room: int, now: float) -> bool:
-        if now < self._crowded_until or room > self._controller.free or self._inventory.stats.room_withheld:
+        if now < self._crowded_until or room > min(self._controller.free, self._inventory.queues.free):
             return False
         self.note_evictions(now)
         return now >= self._crowded_until

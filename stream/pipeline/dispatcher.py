@@ -5,7 +5,7 @@ Whatever the order of those reports, every request handed in is answered exactly
 objects and partial loads stays within the capacity.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from ..engine.controller import Controller
@@ -25,6 +25,7 @@ from .slots import LOADING, RESIDENT, Done, Job, Slot, Ticket
 from .timers import Clock
 
 Outcome = Stored | AdapterError | bool | None
+Purged = Callable[[int, DuecacheError | None], None]
 
 _BARE = Stored("")
 _PIN_PATIENCE = 2.0  # A pin is retried for this long, unless it has more slack.
@@ -46,7 +47,7 @@ class Dispatcher:
         self.room = Room(self.inventory)
         self.failures = Failures(self.inventory, self.room, lead)
         self.drift = Drift(self.inventory, lead)
-        self.batch = settings.batch if abilities.load_many else 1
+        self._batch = settings.batch if abilities.load_many else 1
         self._slots, self._bare_keys = self.inventory.slots, abilities.bare_keys
         self._controller, self._queues, self._books = controller, queues, books
         self._lead, self._clock = lead, clock
@@ -114,15 +115,24 @@ class Dispatcher:
             self._lead.settled(ticket.key)
             self._books.failed(ticket, error, self._clock.now)
 
-    def invalidate(self, key: str, done: Done) -> bool:
-        """Returns whether that spoils a copy, present or on its way."""
-        self.inventory.refusals.forget(key)
-        if (slot := self._slots.get(key)) is None:
-            slot = self._slots[key] = Slot(key, 1, 0.0)
-        had_copy = not slot.spoiled and (slot.stored is not None or slot.state is LOADING)
-        slot.await_purge(done)
-        self.inventory.discard(slot)
-        return had_copy
+    def invalidate(self, keys: Sequence[str], done: Purged) -> None:
+        """`done` is told how many copies there were, present or on their way, when all are gone."""
+        left, removed, failure = len(keys) + 1, 0, None
+
+        def gone(error: DuecacheError | None) -> None:
+            nonlocal left, failure
+            left, failure = left - 1, failure or error
+            if not left:
+                done(removed, failure)
+
+        for key in keys:
+            self.inventory.refusals.forget(key)
+            if (slot := self._slots.get(key)) is None:
+                slot = self._slots[key] = Slot(key, 1, 0.0)
+            removed += not slot.spoiled and (slot.stored is not None or slot.state is LOADING)
+            slot.await_purge(gone)
+            self.inventory.discard(slot)
+        gone(None)
 
     def pin(self, key: str, size: int, weight: float, slack: float, done: Done, owner: object) -> None:
         self.apply(self._controller.pin(key, size=size, weight=weight))
@@ -200,7 +210,7 @@ class Dispatcher:
 
     def _start(self, place: Place, room: int) -> Job | None:
         queues = self._queues
-        keys = min(self.batch, len(queues.order.slots)) if room else 1
+        keys = min(self._batch, len(queues.order.slots)) if room else 1
         if queues.leaving and keys * room > max(queues.free, room):
             return None  # Evictions under way are about to make room for more of the batch.
         job = self._begin(place, room, None)
@@ -214,7 +224,7 @@ class Dispatcher:
 
     def _begin(self, place: Place, room: int, leader: Job | None) -> Job:
         job = self._queues.start_load(place, room, self._clock.now, leader)
-        job.size = self.inventory.sizes.expected(place.slot.size)
+        job.size, job.second = self.inventory.sizes.expected(place.slot.size), place.slot.restarted
         return job
 
     def _load(self, entry: Request) -> None:

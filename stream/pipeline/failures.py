@@ -88,8 +88,8 @@ class Failures:
         if isinstance(error, StartOverError):
             if job.heard is None and job.patience < inf:
                 inventory.stats.restarts += 1
-                self._lead.timings.straggled(now)
-            slot.restart()
+                slot.restart()
+            slot.forgive()
             return
         if isinstance(error, NoSpaceError):
             self._room.no_space()

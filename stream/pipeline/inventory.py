@@ -6,6 +6,7 @@ The dispatcher and its helpers (room.py, failures.py, drift.py) decide; all of t
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from math import inf
 
 from ..engine.controller import Controller
@@ -66,6 +67,11 @@ class Inventory:
             if slot.wanted:
                 self.controller.forget(slot.key)
             del self.slots[slot.key]
+
+    def starting_with(self, prefixes: tuple[str, ...]) -> list[str]:
+        """The keys that have a slot or a remembered refusal."""
+        known = chain(self.slots, (key for key in self.refusals.keys if key not in self.slots))
+        return [key for key in known if key.startswith(prefixes)]
 
     # Copies.
 

@@ -80,7 +80,8 @@ class Lead:
     def measured(self, job: Job, now: float, size: int, in_flight: int) -> None:
         """A call for `size` bytes has just ended, as one of `in_flight`."""
         seconds = now - job.started
-        self.timings.add(now, seconds, None if job.heard is None else job.heard - job.started, size)
+        until_heard = None if job.heard is None else job.heard - job.started
+        self.timings.add(now, seconds, until_heard, size, second=job.second)
         if 2 * in_flight > self._places:
             gap = self._crowded_gap
             self._crowded_gap = seconds / in_flight if gap is None else gap + (seconds / in_flight - gap) / 16
@@ -95,7 +96,7 @@ class Lead:
 
         A load is started over once at most, and as late as its deadline allows.
         """
-        if not job.window or job.slot.restarted or not self.timings.straggles(job.started):
+        if not job.window or job.second or not self.timings.straggles(job.started):
             return inf
         needed = self.one_try(job.size)
         return max(needed, job.due - job.started - needed - self.timings.usual)

@@ -15,7 +15,7 @@ from .adapter import Stored
 from .admission import Admission
 from .baseline import Baseline
 from .books import Books, Log
-from .dispatcher import Dispatcher, Outcome
+from .dispatcher import Dispatcher, Outcome, Purged
 from .errors import STOPPING, RefusedError
 from .inventory import Abilities
 from .job_queues import JobQueues
@@ -28,8 +28,6 @@ from .timers import Clock
 
 _MAX_BACKLOG = 65_536  # Then those who cause it are slowed, and at twice as many misses are refused.
 _MODEST_BACKLOG = 256
-
-Purged = Callable[[int, DuecacheError | None], None]
 
 
 class Observer(Protocol):
@@ -198,22 +196,8 @@ class Scheduler:
         """
         self._admit()
         self.stats.invalidations += 1
-        keys = list(dict.fromkeys(names))
-        if prefix:
-            starts, refusals = tuple(keys), self._inventory.refusals
-            for key in [key for key in refusals.keys if key.startswith(starts)]:
-                refusals.forget(key)
-            keys = [key for key in self._inventory.slots if key.startswith(starts)]
-        left, removed, failure = len(keys) + 1, 0, None
-
-        def gone(error: DuecacheError | None) -> None:
-            nonlocal left, failure
-            left, failure = left - 1, failure or error
-            if not left:
-                done(removed, failure)
-
-        removed = sum(self._dispatcher.invalidate(key, gone) for key in keys)
-        gone(None)
+        names = tuple(dict.fromkeys(names))
+        self._dispatcher.invalidate(self._inventory.starting_with(names) if prefix else names, done)
         self._wake()
 
     def expire(self, stored: Stored, ago: float) -> None:
@@ -293,7 +277,7 @@ class Scheduler:
             if slot is None:
                 self._drift.adopt(stored)
             self._wake()
-        elif slot is None or not slot.spoiled:
+        elif slot is None or slot.keeps_or_awaits_a_copy:
             ticket = Ticket.of(request).issue(now, 0.0, None, 0.0, self._onlooker)
             ticket.size, ticket.weight = size, self._inventory.weight_at(size, ticket.weight, ticket.size)
             refused: dict[Ticket, DuecacheError] = {}

@@ -162,6 +162,11 @@ class Slot:
         """Whether it has a copy that can be served without the origin."""
         return self.stored is not None and not self.spoiled and (self.expired is None or self.excused)
 
+    @property
+    def keeps_or_awaits_a_copy(self) -> bool:
+        """False while its copy is on the way out, or has expired."""
+        return not self.spoiled and self.expired is None and self.state is not EVICTING
+
     def work(self) -> Operation | None:
         """The call to make now, if any."""
         if self.resting:
@@ -194,7 +199,7 @@ class Slot:
         self.failures = 0
 
     def restart(self) -> None:
-        self.failures, self.restarted = 0, True
+        self.restarted = True
 
     def rest(self) -> None:
         self.resting = True
@@ -321,6 +326,8 @@ class Job:
     """The expired copy that it revalidates, which keeps its room meanwhile."""
     patience: float = inf
     """If the origin has said nothing after this long, the load is better started over."""
+    second: bool = False
+    """It has been started over for that reason."""
     heard: float | None = None
     """When it first asked for room, which is when the origin began to answer."""
     received: int = 0

@@ -14,6 +14,7 @@ _UNMEASURED_RATE = 10e6  # and the bytes a second.
 _SAMPLES, _FEWEST_SAMPLES = 128, 4
 _MEMORY = 60.0  # Seconds after which a latency is forgotten, and a transfer counts half.
 _STRAGGLER = 4  # times the ninth decile
+_NOTICED = 0.25  # A straggler that is slower by fewer seconds is not worth a second try.
 _SMALL = 256 << 10  # Up to this many bytes, a load's whole time is taken as latency.
 
 
@@ -28,7 +29,8 @@ class Timings:
         self._recent: deque[tuple[float, float]] = deque()  # when, and the latency
         self._sorted: list[float] = []
         self._products = self._squares = 0.0
-        self._fitted_at = self._straggled_at = -inf
+        self._fitted_at = self._straggled_at = self._futile_until = -inf
+        self._futile = 0  # second tries in a row that were slow as well
 
     @property
     def throughput(self) -> float:
@@ -36,17 +38,25 @@ class Timings:
         return self._squares / self._products if self._products else 0.0
 
     def straggles(self, now: float) -> bool:
-        """Whether stragglers have been seen of late, among enough loads to tell that they are rare."""
-        return now < self._straggled_at + 2 * _MEMORY and len(self._sorted) >= _SAMPLES // 4
+        """Whether there have been stragglers of late, which are rare and which a second try gets around."""
+        recent = self._futile_until <= now < self._straggled_at + 2 * _MEMORY
+        return recent and len(self._sorted) >= _SAMPLES // 4
 
-    def straggled(self, now: float) -> None:
-        self._straggled_at = now
+    def add(self, now: float, seconds: float, until_heard: float | None, size: int, *, second: bool) -> None:
+        """A load of `size` bytes took `seconds`, and the origin began to answer after `until_heard`.
 
-    def add(self, now: float, seconds: float, until_heard: float | None, size: int) -> None:
-        """A load of `size` bytes took `seconds`, and the origin began to answer after `until_heard`."""
+        It is a `second` try if the first was given up as a straggler.
+        """
         self.mean += (seconds - self.mean) / (1 if self._fitted_at == -inf else 16)
         if (latency := seconds if size <= _SMALL else until_heard) is not None:
             self._add_latency(now, latency)
+            slow = latency > self.usual + _NOTICED
+            if slow or second:
+                self._straggled_at = now
+            if second:
+                self._futile = self._futile + 1 if slow else 0
+                if self._futile >= 2:  # Some keys are simply slow.
+                    self._futile_until = now + 5 * _MEMORY
             seconds -= max(0.0, latency - self.usual)
         kept = 0.5 ** ((now - self._fitted_at) / _MEMORY)
         self._products = kept * self._products + size * seconds
@@ -61,5 +71,3 @@ class Timings:
         insort(ordered, latency)
         self.median = ordered[len(ordered) // 2]
         self.usual = ordered[bisect_right(ordered, _STRAGGLER * ordered[len(ordered) * 9 // 10]) - 1]
-        if latency > self.usual:
-            self.straggled(now)

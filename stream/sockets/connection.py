@@ -6,6 +6,7 @@ for a while it gets an error and is cut off. When answers can no longer be deliv
 requests that wait for one are cancelled.
 """
 
+import asyncio
 import hmac
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -45,7 +46,7 @@ class Connection:
         self._decoder = Decoder()
         self._sender = inbox(name, self._queue)
         self._unsent = bytearray()
-        self._news = anyio.Event()
+        self._news = asyncio.Event()
         self._reading = anyio.CancelScope()
         self._tasks = anyio.create_task_group()
         self._greeted = False
@@ -170,7 +171,7 @@ class Connection:
                     await self._stream.send(data)
                     self._last_write = anyio.current_time()
                 else:
-                    self._news = anyio.Event()
+                    self._news.clear()
                     await self._news.wait()
             if not isinstance(self._stream, TLSStream):  # TLS cannot close one direction.
                 await self._stream.send_eof()

@@ -68,7 +68,7 @@ def simulate(seed):
     others = [world.release, world.invalidate, world.pin, world.unpin, world.unpin, world.remove]
     others += [world.cancel, world.vanish, partial(world.invalidate, prefix=True)]
     if world.abilities.bare_keys is None:  # A bare set is never listed, and takes no space.
-        others += [world.list, world.crowd_disk]
+        others += [world.list, world.crowd_disk, *[world.fetch_unasked] * (rng.random() < 0.3)]
     others = rng.sample(others, rng.randrange(len(others) + 1))
     pace, at = rng.choice([0.002, 0.03, 0.3]), 0.0
     for _ in range(rng.randrange(1, 120)):
@@ -104,6 +104,7 @@ def simulate(seed):
     assert [world.answers[ticket] for ticket in world.tickets] == [1] * len(world.tickets)
     assert world.told == world.owed
     summary = world.stats.summary
-    assert summary.requests == len(world.tickets) == summary.served + summary.dropped + summary.failed
+    assert summary.requests - world.onlookers == len(world.tickets)
+    assert summary.requests == summary.served + summary.dropped + summary.failed
     assert summary.failed == sum(world.stats.failures.values())
     return world

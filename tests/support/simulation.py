@@ -44,7 +44,8 @@ class World:
         self.pinned = set()
         self.listing = False
         self.removed = set()  # behind the cache's back, and not yet loaded again
-        self.told = self.owed = self.calls = 0
+        self.told = self.owed = self.calls = self.onlookers = 0
+        self.steered = False
         self.fetches = []  # the time and keys of each call to the origin
         self.left_alone_until = 0
 
@@ -87,7 +88,8 @@ class World:
             action()
             while self.scheduler.has_work and (job := self.scheduler.next_job()):
                 self.begin(job)
-            assert (self.used if capacity.in_bytes else len(self.disk | self.partial)) <= capacity.limit
+            taken = self.used if capacity.in_bytes else len(self.disk | self.partial)
+            assert taken <= capacity.limit or self.steered
         self.now = until
 
     # What senders do.
@@ -201,6 +203,17 @@ class World:
         if key not in self.busy and self.disk.pop(key, None):
             self.removed.add(key)
 
+    def fetch_unasked(self, key):
+        """As a cache that is only steered does. It can then be over its capacity until evictions follow."""
+        if key not in self.disk and not self.scheduler.holds(key):
+            self.disk[key] = (self.size_of(key), self.version[key])
+            self.removed.discard(key)
+        if key in self.disk and key not in self.busy:
+            self.steered = True
+            before = self.stats.summary.requests
+            self.scheduler.found(self.stored(key), self.rng.choice([None, Request(key, penalty=1)]))
+            self.onlookers += self.stats.summary.requests - before
+
     def stored(self, key, **more):
         return Stored(key, size=self.disk[key][0], headers=self.headers, **more)
 
@@ -267,7 +280,7 @@ class World:
     def load_call(self, jobs, keys):
         assert self.now >= self.left_alone_until, "did not leave the origin alone"
         for job, key in zip(jobs, keys, strict=True):
-            assert self.unanswered[key] or key in self.pinned, "loads for nobody"
+            assert self.unanswered[key] or key in self.pinned or self.steered, "loads for nobody"
             assert job.copy or key not in self.disk, "loads a resident key"
         self.fetches.append((self.now, keys))
         versions, latency = {key: self.version[key] for key in keys}, self.latency()

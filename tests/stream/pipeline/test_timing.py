@@ -158,10 +158,21 @@ def test_rare_slow_loads_neither_stretch_the_lead_nor_make_anyone_late():
     assert rough.stats.summary.late <= 6  # those who waited for the first
 
 
-def test_a_load_that_is_always_slow_is_started_over_only_once():
+def test_a_load_is_started_over_once_at_most_and_not_at_all_when_that_has_not_helped():
     w = steady_traffic(0.01)
-    w.latency, loads = lambda: 2, w.loads
-    assert outcome(send(w, "slow", within=1, wait=9)) == "late" and w.loads == loads + 2
+    w.latency, tries = lambda: 2, []
+    for key in "abcd":
+        loads = w.loads
+        assert outcome(send(w, key, within=1, wait=4)) == "late"
+        tries.append(w.loads - loads)
+    assert tries == [2, 2, 1, 1]
+
+
+def test_a_disk_smaller_than_the_capacity_makes_no_miss_wait_until_it_is_full():
+    w = world("1TB", size_of=lambda key: 1000, wait="if-it-pays")
+    w.space = 2500
+    do(w, w.measure_space, None)
+    assert [send(w, key, size=1000, within=3, wait=1).op for key in "abc"] == ["serve", "serve", None]
 
 
 def test_the_lead_forgets_an_origin_that_was_slow_long_ago():

@@ -1,5 +1,6 @@
 """nginx's access log, as syslog datagrams."""
 
+import asyncio
 import re
 import socket
 import sys
@@ -30,7 +31,7 @@ _SLICE = re.compile(r"bytes ([0-9]{1,18})-")
 _NUMBER = re.compile(r"[0-9]{1,18}")
 _BUFFER = 32 << 20
 _SO_RCVBUFFORCE = 33  # Linux lets root exceed net.core.rmem_max.
-_BATCH = 1024
+_BATCH = 64  # lines between turns of the event loop
 _BYTES_A_SECOND = 50e6  # of buffer, that a busy nginx may fill: 50,000 lines
 _MANY_HITS = 600  # in a second
 _SPAN = 10.0
@@ -127,22 +128,24 @@ class Repeats:
 
 class Feed:
     def __init__(self, receiver: socket.socket, pause: float) -> None:
+        self.behind = False
+        """Whether more lines are waiting than were last taken."""
         self._socket = receiver
         buffer = receiver.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
         self._pause = min(buffer / _BYTES_A_SECOND, pause)
 
     async def receive(self) -> list[bytes]:
         """Lines are left to gather, since waking a reader for each would cost nginx more than sending it."""
-        if not (datagrams := self._drain(_BATCH)):
+        if self.behind:
+            await asyncio.sleep(0)
+        else:
             await anyio.wait_readable(self._socket)
-        await anyio.sleep(0 if len(datagrams) == _BATCH else self._pause)
-        return datagrams + self._drain(_BATCH - len(datagrams))
-
-    def _drain(self, most: int) -> list[bytes]:
+            await asyncio.sleep(self._pause)
         datagrams, receive = [], self._socket.recv
         with suppress(BlockingIOError):
-            for _ in range(most):
+            for _ in range(_BATCH):
                 datagrams.append(receive(65536))
+        self.behind = len(datagrams) == _BATCH
         return datagrams
 
 

@@ -5,6 +5,7 @@ viewer's, and any other to be a new viewer's.
 """
 
 import asyncio
+import time
 from collections import deque
 from dataclasses import dataclass, field
 
@@ -24,6 +25,7 @@ _HEAD_START = 0.1
 _FIRST_PACE = 6.0  # seconds between a viewer's requests, until some have been timed
 _PATIENCE = 4  # paces of silence, after which a viewer has left
 _LONGEST_PATIENCE = 120.0
+_OLD_NEWS = 2.0  # By the time that such a line is read, its viewer has moved on.
 _MOST_SURPRISES = 8
 _MOST_EXPECTED = 65_536
 
@@ -97,7 +99,8 @@ class ReadAhead:
             self._hints.came(key.name, viewer)
             self._stop_expecting(key.name, viewer)
         cacheable = set(file.vary) <= set(REPEATED_HEADERS) and not key.path.endswith(MANIFESTS)
-        if not (line.succeeded and cacheable) or len(self._expected) >= _MOST_EXPECTED:
+        overloaded = len(self._expected) >= _MOST_EXPECTED or time.time() - line.ended > _OLD_NEWS
+        if overloaded or not (line.succeeded and cacheable):
             return
         cmcd = from_request({"CMCD-Request": line.cmcd}, line.query)[0]
         name, index = self._places.of_segment(key, file.total)

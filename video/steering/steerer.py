@@ -52,6 +52,7 @@ class Steerer:
         self._places, self._diagnosis = Places(options.series_pattern), Diagnosis(options)
         self._swept: Recent[bool] = Recent()  # files that the policy was told of before their lines came
         self._changes_at_sweep = 0
+        self._lag = 0.0  # how old the lines are that are being read
         self._ahead: ReadAhead | None = None
         if options.read_ahead and not options.observe:
             self._ahead = ReadAhead(
@@ -105,7 +106,10 @@ class Steerer:
                     figures.bad_lines += 1
                     self._diagnosis.note("bad line", datagram.decode("latin-1").split(": ", 1)[-1])
                 else:
+                    self._lag = max(time.time() - line.ended, 0.0)
                     self._take_line(line)
+            if not feed.behind:
+                self._lag = 0.0
 
     def _take_line(self, line: Line) -> None:
         key, figures, hit = line.key, self._figures, line.result in _FROM_THE_CACHE
@@ -164,7 +168,7 @@ class Steerer:
             await self._rest(work)
             self._changes_at_sweep = directory.changes
             work, pause_at = -time.thread_time(), time.monotonic() + _LONGEST_STINT
-            for changes in directory.sweep(_TIME_FOR_A_LINE):
+            for changes in directory.sweep(_TIME_FOR_A_LINE + self._lag):
                 self._take_changes(changes)
                 if time.monotonic() > pause_at:
                     work += time.thread_time()

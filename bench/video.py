@@ -98,7 +98,7 @@ def cache(case, origin, capacity, options):
                 yield port, folder / "cache"
         return
     if case in ("steer", "read-ahead"):
-        flags = ["--read-ahead=1"] * (case == "read-ahead") + options.flag
+        flags = ["--no-what-if", *["--read-ahead=1"] * (case == "read-ahead"), *options.flag]
         flat = replacing("levels=1:2", "")  # as nginx's own is here, and far quicker to measure
         with steered(f"http://127.0.0.1:{origin}", *flags, capacity=capacity, edit=flat) as pair:
             yield pair.port, pair.cache

@@ -48,7 +48,7 @@ def column(browser, site, objects, link):
             cases[name] = (parts.enter_context(slow_origin(objects, share, from_buffer)).url + "/a", {})
         origin = parts.enter_context(Origin(objects))
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        cache = parts.enter_context(stack(origin.url, nginx=True, capacity="500MB", **quiet))
+        cache = parts.enter_context(stack(origin.url, "--wait=always", nginx=True, capacity="500MB", **quiet))
         cases["the gateway, without hints"] = (cache.url + "/a", {"includeKeys": UNHINTED})
         cases["the gateway"] = (cache.url + "/b", {})
         pages = {

@@ -21,7 +21,8 @@ from ..video.steering.config import example
 from ..video.steering.options import Options
 from .access import Sockets, with_sockets
 from .flags import Config, flag_group, panel_flag
-from .live import Metrics, allow_open_files, live_log, stop_signal, with_settings
+from .live import allow_open_files, live_log, stop_signal, with_settings
+from .monitoring import Monitoring, with_monitoring
 from .options import Commands, Json
 from .output import is_stdout, print_summary
 
@@ -65,6 +66,7 @@ def _options(
     )
 
 
+@with_monitoring
 @with_sockets
 @with_settings
 @flag_group("options", _options)
@@ -73,6 +75,7 @@ def steer(
     options: Options,
     settings: Settings,
     sockets: Sockets,
+    monitoring: Monitoring,
     print_config: Annotated[
         bool, _example_flag("--print-config", None, "Print a whole example for the http block, and exit.")
     ] = False,
@@ -80,7 +83,6 @@ def steer(
     slice_size: Annotated[
         str | None, _example_flag("--slice", "SIZE", "It stores files in slices of this size, such as 1MiB.")
     ] = None,
-    metrics: Metrics = None,
     commands: Commands = None,
     as_json: Json = False,
     config: Config = None,
@@ -102,7 +104,6 @@ def steer(
     settings = replace(
         settings, weight_by="size", hold=settings.hold or 0.0, headroom=settings.headroom or 0.0
     )
-    metrics_address = None if metrics is None else Address.from_host_port(metrics)
     allow_open_files()
 
     from ..video.steering.clients import Clients  # aiohttp is slow to import.
@@ -113,15 +114,8 @@ def steer(
             stop = await stack.enter_async_context(stop_signal())
             steerer = Steerer(settings, options, await stack.enter_async_context(live_log(commands)))
             pipeline, started = steerer.pipeline, anyio.Event()
-            if metrics_address is not None:
-                from ..metrics.server import serve_metrics
-
-                page = serve_metrics(
-                    metrics_address,
-                    lambda: {None: pipeline.stats},
-                    lambda: started.is_set() and pipeline.ready,
-                )
-                logger.info("metrics on http://%s/", (await stack.enter_async_context(page)).host_port)
+            page = monitoring.serve(pipeline, lambda: started.is_set() and pipeline.ready)
+            await stack.enter_async_context(page)
             await stack.enter_async_context(steerer.running())
             listening = listen(pipeline, sockets.addresses, sockets.access, sender=Clients(steerer).sender)
             for address in await stack.enter_async_context(listening):

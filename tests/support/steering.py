@@ -53,7 +53,7 @@ class Steered:
     def start(self):
         command = [*DUECACHE, "steer", "--capacity", f"{self.capacity}B", "--cache-dir", self.cache]
         command += ["--feed", f"udp://127.0.0.1:{self.feed}", "--nginx", self.url, "--listen", self.listen]
-        command += ["--metrics", f"127.0.0.1:{self.metrics_port}", *self._flags]
+        command += ["--metrics", f"127.0.0.1:{self.metrics_port}", "--no-optimum", *self._flags]
         enter = self._life.enter_context
         output = {"stdout": subprocess.DEVNULL, "stderr": enter(self._messages.open("a"))}
         process = enter(running(command, self._listen_port, **output))

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import copyreg
+import math
 import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from math import inf
 from typing import Any, Literal
+
+COMPILED = not __file__.endswith((".py", ".pyc"))
+"""Whether the decisions run as machine code. Either all of their modules do, or none."""
 
 MAX_RECORD_BYTES = 1 << 20
 MAX_KEY_BYTES = 4096
@@ -65,6 +69,25 @@ def check_key(key: object) -> str:
     return key
 
 
+def by_fields(value: object) -> tuple[Any, ...]:
+    """How to copy or pickle one of this file's objects, in one form whether or not it is compiled."""
+    state: Any = object.__getstate__(value)
+    attributes, slots = state if isinstance(state, tuple) else (state, {})
+    fields = {name: getattr(value, name) for name in getattr(value, "__dataclass_fields__", ())}
+    state = None, {**(attributes or {}), **slots, **fields}
+    return copyreg.__newobj__, (type(value),), state  # type: ignore[attr-defined]
+
+
+def microseconds(time: float) -> float:
+    """`round(time, 6)`, which is slow, and needed only where the scaled time is huge or near a tie."""
+    scaled = time * 1e6
+    if -2e15 < scaled < 2e15:
+        whole = math.floor(scaled + 0.5)
+        if abs(scaled - whole) <= 0.25:
+            return whole / 1e6
+    return round(time, 6)
+
+
 class Delay:
     """The cost of waiting: linear between points, from (0, 0), with the last slope going on."""
 
@@ -85,8 +108,8 @@ class Delay:
                 raise RequestError(f"delay cost must not fall: {cost} after {self.costs[-1]}")
             if cost - self.costs[-1] > MAX_NUMBER * (seconds - self.times[-1]):
                 raise RequestError(f"delay cost rises by more than {MAX_NUMBER:g} a second")
-            self.times.append(seconds)
-            self.costs.append(cost)
+            self.times.append(float(seconds))
+            self.costs.append(float(cost))
 
     def cost(self, waited: float) -> float:
         """The total cost of having waited this many seconds."""
@@ -103,8 +126,11 @@ class Delay:
         end = bisect_right(costs, cost, 1, len(costs) - 1)
         rise = costs[end] - costs[end - 1]
         if not rise:
-            return inf
+            return math.inf
         return times[end - 1] + (times[end] - times[end - 1]) * (cost - costs[end - 1]) / rise
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return by_fields(self)
 
     def __repr__(self) -> str:
         return f"Delay({list(zip(self.times, self.costs, strict=True))[1:]})"
@@ -135,23 +161,23 @@ class Request:
         index: int | None = None,
         id: Any = None,
     ) -> None:
-        # Each check lets the usual case through without a call: this runs once for every record.
+        # Each check lets the usual case through at once: this runs for every record.
         if not (type(key) is str and 0 < len(key) <= MAX_KEY_BYTES and key.isascii()):
             check_key(key)
         if not (type(time) is float and 0 <= time <= MAX_NUMBER):
-            time = float(_amount("time", time, -inf))
+            time = float(_amount("time", time, -math.inf))
         if deadline is not None:
             if not (type(deadline) is float and time <= deadline <= MAX_NUMBER):
-                deadline = max(time, float(_amount("deadline", deadline, -inf)))
+                deadline = max(time, float(_amount("deadline", deadline, -math.inf)))
         elif within is not None:
             if not (type(within) is float and 0 <= within <= MAX_NUMBER):
                 _amount("within", within)
             # Rounded, so that 0.7 + 0.1 is the same moment as an arrival at 0.8.
-            deadline = round(time + within, 6) if within else time
+            deadline = microseconds(time + within) if within else time
             if deadline < time:
                 deadline = time
         else:
-            deadline = time if delay is None else inf
+            deadline = time if delay is None else math.inf
         if not ((type(weight) is float or type(weight) is int) and 0 <= weight <= MAX_NUMBER):
             _amount("weight", weight)
         if not (type(size) is int and 0 < size <= MAX_SIZE):
@@ -173,9 +199,13 @@ class Request:
         self.index = index
         self.id = id
 
+    def _delay_cost(self, now: float) -> float:
+        """What waiting has cost, if the request is answered now."""
+        return 0.0 if self.delay is None else self.delay.cost(max(0.0, min(now, self.deadline) - self.time))
+
     def _replace(self, **changes: Any) -> Request:
         """An unchecked copy with some fields changed."""
-        copy = object.__new__(Request)
+        copy = Request.__new__(Request)
         copy.key, copy.time, copy.deadline, copy.id = self.key, self.time, self.deadline, self.id
         copy.weight, copy.size, copy.penalty, copy.delay = self.weight, self.size, self.penalty, self.delay
         copy.series, copy.index = self.series, self.index
@@ -183,13 +213,16 @@ class Request:
             setattr(copy, name, value)
         return copy
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return by_fields(self)
+
     def __repr__(self) -> str:
         names = ("time", "deadline", "weight", "size", "penalty", "delay", "series", "index", "id")
         fields = (f"{name}={value!r}" for name in names if (value := getattr(self, name)) is not None)
         return f"Request({self.key!r}, {', '.join(fields)})"
 
 
-@dataclass(slots=True)
+@dataclass
 class Command:
     """One thing to do, in order.
 
@@ -207,8 +240,13 @@ class Command:
         """The id of the request that this command answers, if it answers one."""
         return None if self.request is None or self.op == "load" else self.request.id
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return by_fields(self)
+
 
 _CAPACITY = re.compile(r"([0-9][0-9_]*(?:\.[0-9]+)?)\s*(?:([kmgtp]i?)?(b))?", re.IGNORECASE)
+_SCALES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "p": 10**15}
+_SCALES |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40, "pi": 2**50}
 
 
 @dataclass(frozen=True, slots=True)
@@ -232,8 +270,7 @@ class Capacity:
             raise UsageError(
                 f"capacity must be a number of objects (500) or of bytes (500MB, 2GiB), not {shown(spec)}"
             )
-        prefix = (match[2] or "").lower()
-        scale = (1024 if "i" in prefix else 1000) ** ("kmgtp".index(prefix[0]) + 1) if prefix else 1
+        scale = _SCALES[(match[2] or "").lower()]
         return cls(int(Decimal(match[1].replace("_", "")) * scale), in_bytes=bool(match[3]))
 
     def __str__(self) -> str:

@@ -1,9 +1,12 @@
 """The cost ledger."""
 
 from dataclasses import asdict, dataclass
+from typing import Any
+
+from ..model import by_fields
 
 
-@dataclass(slots=True, kw_only=True)
+@dataclass(kw_only=True)
 class Summary:
     """What has happened so far, and what it cost. No figure ever falls."""
 
@@ -29,3 +32,6 @@ class Summary:
 
     def as_dict(self) -> dict[str, float]:
         return {**asdict(self), "total_cost": self.total_cost}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return by_fields(self)

@@ -12,16 +12,25 @@ def agreed(requests: Iterable[Request]) -> Iterator[Request]:
     """
     moment: list[Request] = []
     for request in requests:
-        if moment and (request.time != moment[0].time or len(moment) >= MAX_WINDOWS):
-            yield from moment if len(moment) == 1 else _agree(moment)
-            moment.clear()
+        if moment and _ends(moment, request):
+            if len(moment) == 1:
+                yield moment.pop()
+            else:
+                yield from _agree(moment)
+                moment.clear()
         moment.append(request)
     yield from _agree(moment)
 
 
-def _agree(moment: list[Request]) -> Iterator[Request]:
+def _ends(moment: list[Request], request: Request) -> bool:
+    return request.time != moment[0].time or len(moment) >= MAX_WINDOWS
+
+
+def _agree(moment: list[Request]) -> list[Request]:
     latest = {request.key: request for request in moment}
+    agreeing = []
     for request in moment:
         last = latest[request.key]
         same = last.weight == request.weight and last.size == request.size
-        yield request if same else request._replace(weight=last.weight, size=last.size)
+        agreeing.append(request if same else request._replace(weight=last.weight, size=last.size))
+    return agreeing

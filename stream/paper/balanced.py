@@ -16,19 +16,20 @@ can end at once, and the excluded page's often does not. So every copy is held t
 """
 
 from bisect import bisect_left
-from collections.abc import Callable
+from collections import deque
 from heapq import heapify, heappop, heapreplace
 from math import ldexp
 from random import Random
 from typing import Final
 
+from ..core.links import Part
 from .cover import Cover
 from .page import Page
 
 MAX_CAPACITY: Final = 2048
 
 
-class _Tier:
+class _Tier(Part):
     """One weight class. Each copy has `base` pages of this class or above; those in `high` have one more."""
 
     __slots__ = ("base", "high", "rank", "slots")
@@ -40,7 +41,7 @@ class _Tier:
         self.slots = 0  # the pages of this class
 
 
-class _Share:
+class _Share(Part):
     """The copies that hold one page."""
 
     __slots__ = ("holders", "page", "slot", "tier")
@@ -53,8 +54,8 @@ class _Share:
 
 
 class Balanced(Cover):
-    def __init__(self, limit: int, k: int, random: Random, buy: Callable[[Page], None]) -> None:
-        super().__init__(limit, k, random, buy)
+    def __init__(self, number: int, limit: int, k: int, random: Random) -> None:
+        super().__init__(number, limit, k, random)
         self.copies = [0] * (k + 1)  # the slots of each one's pages
         self.shares: dict[Page, _Share] = {}
         self._all = (1 << (k + 1)) - 1
@@ -62,10 +63,13 @@ class Balanced(Cover):
         self._tiers: list[_Tier] = []  # lightest first
         self._in_slot: dict[int, _Share] = {}
         self._free_slots: list[int] = []
-        self._left_chosen: list[_Share] = []  # since the last `settle`
+        self._left_chosen: deque[_Share] = deque()  # since the cover was last settled
 
     def reset(self, page: Page) -> None:
-        self._fractional.reset({page: page.rank})
+        tile = page.tile(self.number)
+        self.kept += not tile.kept
+        tile.kept, tile.rank = True, page.rank
+        self._fractional.reset(tile)
         share = self.shares.get(page)
         if share is not None and share.tier.rank != page.rank:
             self._release(share)
@@ -75,26 +79,30 @@ class Balanced(Cover):
         else:
             while share.holders != self._all:
                 self._add_unit(share)
-        self.kept[page] = page.rank
 
     def remove(self, page: Page) -> None:
-        self._fractional.remove(page)
-        self.kept.pop(page, None)
+        tile = page.tile(self.number)
+        self.kept -= tile.kept
+        tile.kept = False
+        self._fractional.remove(tile)
         if page in self.shares:
             self._release(self.shares[page])
 
-    def settle(self, excluded: Page | None = None) -> None:
-        for page in self._fractional.enforce(excluded):
-            if page in self.shares:
-                self._release(self.shares[page])
+    def buy(self, excluded: Page | None) -> Page | None:
+        for tile in self._fractional.enforce(None if excluded is None else excluded.tile(self.number)):
+            if tile.page in self.shares:
+                self._release(self.shares[tile.page])
         if self._over_limit(excluded):
             self._thin_out(excluded)
-        left, self._left_chosen = self._left_chosen, []
-        for share in left:
-            page = share.page
-            if page in self.kept and not self.shares.get(page, share).holders >> self._chosen & 1:
-                self.cost += ldexp(1.0, self.kept.pop(page))
-                self._buy(page)
+        while self._left_chosen:
+            share = self._left_chosen.popleft()
+            tile = share.page.tile(self.number)
+            if tile.kept and not self.shares.get(share.page, share).holders >> self._chosen & 1:
+                tile.kept = False
+                self.kept -= 1
+                self.cost += ldexp(1.0, tile.rank)
+                return share.page
+        return None
 
     def _over_limit(self, excluded: Page | None) -> bool:
         if not self._tiers:
@@ -111,7 +119,7 @@ class Balanced(Cover):
         lagging = []
         for page, share in list(self.shares.items()):
             if page is not excluded:
-                x, lacking = self._fractional.value(page), count - share.holders.bit_count()
+                x, lacking = self._fractional.value(page.tile(self.number)), count - share.holders.bit_count()
                 if lacking == count:
                     self._release(share)
                 elif (allowed := min(count, int(3 * count * x)) - lacking) > 0:

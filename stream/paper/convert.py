@@ -20,26 +20,22 @@ Departures from the paper:
 - Only the start of a page's non-dominating request matters, which is one number.
 """
 
+import math
 from itertools import islice
-from math import ceil, ldexp
-from typing import Final, Literal
 
-from ..model import Request
-from .page import Page
+from ..core.links import Part
+from ..core.plan import Plan
+from .backlog import Backlog
+from .page import Page, Window
 from .shelves import Shelves
 
-# The moves of policies/protocol.py, which lies above this package.
-Move = tuple[Literal[0], str] | tuple[Literal[1], str] | tuple[Literal[2], Request]
-LOAD: Final = 0
-EVICT: Final = 1
 
+class Conversion(Part):
+    """It writes the plan's moves, and its cost at true weights."""
 
-class Conversion:
-    def __init__(self, k: int, moves: list[Move]) -> None:
-        self.cost = 0.0  # at true weights, with penalties and delay
-        self.last_batch = 0  # the last step at which hit and promised requests were served
+    def __init__(self, k: int, plan: Plan) -> None:
         self.shelves = Shelves()
-        self._moves = moves
+        self._plan = plan
         self._room = k
 
     def miss(self, page: Page, start: int, step: int, now: float) -> None:
@@ -52,61 +48,75 @@ class Conversion:
             if page.rank <= lightest.rank + 1:
                 self._batch(page, start, step, now, lightest)
                 return
-        self._room -= 1
-        self._moves.append((LOAD, page.key))
-        self.cost += page.price
-        page.cached = True
-        page.first = None
-        if page.filed:
-            self.shelves.changed(page)
-        if page.backlog is not None:
-            self.cost += page.backlog.served(now)
+        self._load(page, now)
 
     def evict(self, page: Page) -> None:
+        self._plan.moves.add("evict", page.record)
+        self.forget(page)
+
+    def forget(self, page: Page) -> None:
+        """Stop caching the page, without a move."""
         self._room += 1
-        self._moves.append((EVICT, page.key))
         page.cached = False
-        if page.filed:
-            self.shelves.changed(page)
+        self.shelves.changed(page)
+
+    def _load(self, page: Page, now: float) -> None:
+        self._room -= 1
+        self._plan.moves.add("load", page.record)
+        self._plan.cost += page.price
+        page.cached = True
+        page.first = None
+        self.shelves.changed(page)
+        backlog: Backlog | None = page.backlog
+        if backlog is not None:
+            self._plan.cost += backlog.served(now)
 
     def _serve(self, page: Page, now: float) -> None:
         """Load the page into the place that the batch has freed, and evict it again."""
-        self.miss(page, 0, 0, now)
+        self._load(page, now)
         self.evict(page)
 
     def _batch(self, page: Page, start: int, step: int, now: float, lightest: Page) -> None:
         shelves, gone = self.shelves, [lightest]
         if page.star >= start:
-            self.last_batch = step
+            shelves.last_batch = step
             for other in shelves.hit():
                 self._serve(other, now)
             if lightest.star < min(lightest.ended, start):
                 gone.append(self._payer(start))
                 self.evict(gone[-1])
             self._serve_promised(gone[-1].rank, now)
-        if any(shelf.unhit for shelf in shelves.in_order()):
-            self._serve_unhit(gone, now)
+        for shelf in shelves.in_order():
+            if shelf.unhit:
+                self._serve_unhit(gone, now)
+                break
         if page.first is not None:
             raise RuntimeError("the conversion left the ending request unserved")
 
     def _payer(self, start: int) -> Page:
         """The lightest cached page that is paid, or has a star at or after `start`."""
         for shelf in self.shelves.in_order():
-            page = next(iter(shelf.paid), None) or shelf.starred_since(start)
+            page = next(iter(shelf.paid)) if shelf.paid else shelf.starred_since(start)
             if page is not None:
                 return page
         raise RuntimeError("no cached page has a star in its double extension")
 
     def _serve_promised(self, rank: int, now: float) -> None:
         """Serve promised pages of up to twice the weight, in order of deadline, for four times the weight."""
-        budget = ldexp(4.0, rank)
-        shelves = [shelf for shelf in self.shelves.in_order() if shelf.rank <= rank + 1]
-        while windows := [window for shelf in shelves if (window := shelf.next_promised())]:
-            page = min(windows)[3]
-            budget -= ldexp(1.0, page.rank)
+        budget = math.ldexp(4.0, rank)
+        shelves = self.shelves.in_order()
+        while True:
+            first: Window | None = None
+            for shelf in shelves:
+                window = shelf.next_promised() if shelf.rank <= rank + 1 else None
+                if window is not None and (first is None or window.precedes(first)):
+                    first = window
+            if first is None:
+                return
+            budget -= math.ldexp(1.0, first.page.rank)
             if budget < 0:
                 return
-            self._serve(page, now)
+            self._serve(first.page, now)
 
     def _serve_unhit(self, gone: list[Page], now: float) -> None:
         """Find the shortest run of paid pages, lightest first, that pays for the unhit ones it reaches.
@@ -118,7 +128,7 @@ class Conversion:
         wanted = offered = 0.0
         reached = 0
         for at, shelf in enumerate(shelves):
-            early = sum(page.rank == shelf.rank and page.star >= page.ended for page in gone)
+            early = len([page for page in gone if page.rank == shelf.rank and page.star >= page.ended])
             if not (early or shelf.paid):
                 continue
             while reached < len(shelves) and shelves[reached].rank <= shelf.rank + 1:
@@ -130,7 +140,7 @@ class Conversion:
             lacking = (wanted / 2 - offered) / shelf.weight - 1e-6
             if lacking <= early + len(shelf.paid):
                 run = [page for lighter in shelves[:at] for page in lighter.paid]
-                run += islice(shelf.paid, max(0, max(1, ceil(lacking)) - early))
+                run += islice(shelf.paid, max(0, math.ceil(max(1.0, lacking)) - early))
                 for page in run:
                     self.evict(page)
                 for lighter in shelves[:reached]:

@@ -9,34 +9,45 @@ bought until its page is reset. The fractional solution never depends on the rou
 Cost and departures from the paper, which only cites a rounding: see quota.py and balanced.py.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
 from random import Random
 
+from ..core.links import Part
 from .fractional import Fractional
 from .page import Page
 
 
-class Cover(ABC):
-    def __init__(self, limit: int, k: int, random: Random, buy: Callable[[Page], None]) -> None:
+class Cover(Part):
+    """`number` says which of a page's tiles is this cover's."""
+
+    def __init__(self, number: int, limit: int, k: int, random: Random) -> None:
+        self.number = number
         self.limit = limit
-        self.kept: dict[Page, int] = {}  # with the weight class of the tile
+        self.kept = 0  # how many tiles are
         self.cost = 0.0  # the rounded weight of the tiles bought
         self._fractional = Fractional(limit, k)
         self._random = random
-        self._buy = buy
 
-    @abstractmethod
     def reset(self, page: Page) -> None:
         """Close the page's tile and open a new one, which is kept."""
+        raise NotImplementedError
 
-    @abstractmethod
     def remove(self, page: Page) -> None:
         """Count the page's tile as bought, for free."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def settle(self, excluded: Page | None = None) -> None:
-        """Restore the invariant, calling `buy` with the page of each tile bought."""
+    def buy(self, excluded: Page | None) -> Page | None:
+        """Buy one tile and return its page, or None once the invariant holds."""
+        raise NotImplementedError
+
+    def settle(self, excluded: Page | None) -> list[Page]:
+        """Restore the invariant, and return the pages whose tiles that has bought."""
+        bought = []
+        while (page := self.buy(excluded)) is not None:
+            bought.append(page)
+        return bought
+
+    def keeps(self, page: Page) -> bool:
+        return page.tile(self.number).kept
 
     def fractional(self) -> Fractional:
         """The fractional solution, up to date."""
@@ -44,11 +55,3 @@ class Cover(ABC):
 
     def fractional_cost(self) -> float:
         return self._fractional.cost
-
-    def knows(self, page: Page) -> bool:
-        """Whether the page is live or kept."""
-        return page in self._fractional.cohort_of or page in self.kept
-
-    def tracked(self) -> Collection[Page]:
-        """The pages that differ from one never seen."""
-        return {*self._fractional.cohort_of, *self.kept}

@@ -18,32 +18,38 @@ raise last for many resets.
 
 from __future__ import annotations
 
+import math
 from bisect import insort
-from collections.abc import Mapping, Sequence
-from math import exp, expm1, fsum, inf, ldexp, log
+from operator import attrgetter
 from typing import Final
 
-from .page import Page
+from ..core.links import Part, Ring
+from .page import Tile
 
 OVERSHOOT: Final = 1 / 4
 TOLERANCE: Final = 1e-9
 RESUM_GROWTH: Final = 8.0
 
 
-class Cohort:
-    """Pages whose x + delta is `scale` times their band's growth."""
+class Cohort(Ring):
+    """A ring of tiles whose x + delta is `scale` times their band's growth."""
 
-    __slots__ = ("band", "members", "scale", "undrawn")
+    __slots__ = ("band", "count", "scale", "undrawn")
 
     def __init__(self, band: Band, scale: float) -> None:
+        Ring.__init__(self)
         self.band = band
         self.scale = scale
-        self.members: dict[Page, None] = {}
-        self.undrawn: list[Page] = []  # the members when x first rose, for a rounding to use up
+        self.count = 0
+        self.undrawn: list[Tile] = []  # the members when x first rose, for a rounding to use up
+
+    def __lt__(self, other: Cohort) -> bool:
+        """The highest x comes first."""
+        return self.scale > other.scale
 
 
-class Band:
-    """The live pages of one weight class."""
+class Band(Part):
+    """The live tiles of one weight class."""
 
     __slots__ = ("cohorts", "count", "fresh", "growth", "level", "rank")
 
@@ -53,165 +59,182 @@ class Band:
         self.level = 0.0  # the sum of x + delta
         self.growth = 1.0  # since the last re-sum. One clock for all bands would lose the light ones.
         self.fresh = Cohort(self, delta)  # x = 0
-        self.cohorts: list[Cohort] = []  # the others, highest x first
+        self.cohorts: list[Cohort] = []  # the others, in order
 
     def resum(self) -> None:
         """Add the level up anew. Its rounding error grows as fast as the variables do."""
-        self.cohorts = [cohort for cohort in self.cohorts if cohort.members]
+        self.cohorts = [cohort for cohort in self.cohorts if cohort.count]
         for cohort in self.cohorts:
             cohort.scale *= self.growth
         self.growth = 1.0
-        self.level = fsum([cohort.scale * len(cohort.members) for cohort in self.cohorts])
+        self.level = math.fsum([cohort.scale * cohort.count for cohort in self.cohorts])
 
 
-def time_to_gain(terms: Sequence[tuple[float, float]], goal: float, latest: float) -> float:
-    """The time at which the sum of size * (exp(speed * time) - 1) over the terms reaches `goal`.
+def gain_by(sizes: list[float], speeds: list[float], time: float) -> float:
+    """The sum of size * (exp(speed * time) - 1)."""
+    gain = 0.0
+    for term in range(len(sizes)):
+        gain += sizes[term] * math.expm1(speeds[term] * time)
+    return gain
+
+
+def time_to_gain(sizes: list[float], speeds: list[float], goal: float, latest: float) -> float:
+    """The time at which `gain_by` reaches `goal`.
 
     It must have done so by `latest`. The sum is convex, so Newton's method falls to the root from above.
     """
-    rate = sum([size * speed for size, speed in terms])
+    rate = 0.0
+    for term in range(len(sizes)):
+        rate += sizes[term] * speeds[term]
     time = min(latest, goal / rate) if rate else latest
     while True:
         excess, slope = -goal, 0.0
-        for size, speed in terms:
-            gain = size * expm1(speed * time)
+        for term in range(len(sizes)):
+            size, speed = sizes[term], speeds[term]
+            gain = size * math.expm1(speed * time)
             excess += gain
             slope += (size + gain) * speed
-        if excess <= goal * 1e-13 or not slope or (earlier := time - excess / slope) >= time:
+        if excess <= goal * 1e-13 or not slope or not time - excess / slope < time:
             return time
-        time = max(earlier, 0.0)
+        time = max(time - excess / slope, 0.0)
 
 
-class Fractional:
+class Fractional(Part):
     def __init__(self, limit: int, k: int, overshoot: float = OVERSHOOT) -> None:
-        self.limit = limit
+        self.limit: float = limit
         self.delta = 1 / (k + 1)
         self.top = 1 + self.delta  # x + delta at x = 1
-        self.mass = 0.0
         self.cost = 0.0  # the weighted movement so far
         self.bands: list[Band] = []  # lightest first
-        self.cohort_of: dict[Page, Cohort] = {}  # the live pages
+        self._live = 0
         self._band_of: dict[int, Band] = {}
         self._overshoot = overshoot
 
-    def value(self, page: Page) -> float:
-        """The page's x."""
-        cohort = self.cohort_of.get(page)
+    def value(self, tile: Tile) -> float:
+        """The tile's x."""
+        cohort: Cohort | None = tile.cohort
         if cohort is None:
             return 1.0
         return min(1.0, max(0.0, cohort.scale * cohort.band.growth - self.delta))
 
-    def reset(self, ranks: Mapping[Page, int]) -> None:
-        """Set x to 0 for these pages, each in the weight class given."""
-        cohort_of, band_of, delta = self.cohort_of, self._band_of, self.delta
-        for page, rank in ranks.items():
-            if page in cohort_of:
-                cohort = cohort_of[page]
-                del cohort.members[page]
-                band = cohort.band
-                band.count -= 1
-                band.level -= cohort.scale * band.growth
-            band = band_of[rank] if rank in band_of else self._new_band(rank)
-            cohort_of[page] = cohort = band.fresh
-            cohort.members[page] = None
-            band.count += 1
-            band.level += delta
-        self._add_up_mass()
+    def mass(self) -> float:
+        mass = self._live * self.top
+        for band in self.bands:
+            mass -= band.level
+        return mass
 
-    def remove(self, page: Page) -> None:
-        """Set the page's x to 1, for free."""
-        cohort = self.cohort_of.pop(page, None)
+    def live(self) -> list[Tile]:
+        return [
+            tile for band in self.bands for cohort in [*band.cohorts, band.fresh] for tile in cohort.members()
+        ]
+
+    def reset(self, tile: Tile) -> None:
+        """Set the tile's x to 0, in the weight class that it now has."""
+        self.remove(tile)
+        band = self._band_of.get(tile.rank)
+        if band is None:
+            band = self._band_of[tile.rank] = Band(tile.rank, self.delta)
+            insort(self.bands, band, key=attrgetter("rank"))
+        self._add(tile, band.fresh, 0.0)
+
+    def remove(self, tile: Tile) -> None:
+        """Set the tile's x to 1, for free."""
+        cohort: Cohort | None = tile.cohort
         if cohort is not None:
-            del cohort.members[page]
-            cohort.band.count -= 1
-            cohort.band.level -= cohort.scale * cohort.band.growth
-            self._add_up_mass()
+            tile.unlink()
+            tile.cohort = None
+            band = cohort.band
+            band.level -= cohort.scale * band.growth
+            band.count -= 1
+            cohort.count -= 1
+            self._live -= 1
+            if not cohort.count and cohort is not band.fresh:
+                cohort.undrawn = []
 
-    def enforce(self, excluded: Page | None = None) -> list[Page]:
-        """Restore the invariant, and return the pages that have reached 1. The excluded one does not move."""
+    def enforce(self, excluded: Tile | None) -> list[Tile]:
+        """Restore the invariant, and return the tiles that have reached 1. The excluded one does not move."""
         x = 1.0 if excluded is None else self.value(excluded)
-        if self.mass - (1 - x) <= self.limit + TOLERANCE:
+        if self.mass() - (1 - x) <= self.limit + TOLERANCE:
             return []
-        if excluded is None or excluded not in self.cohort_of:
+        if excluded is None or excluded.cohort is None:
             expired = self._raise()
         else:
-            band = self.cohort_of[excluded].band
+            band = excluded.cohort.band
             self.remove(excluded)
             expired = self._raise()
             self._put_back(excluded, band, x)
-        if not all(band.count for band in self.bands):
-            self.bands = [band for band in self.bands if band.count]
-            self._band_of = {band.rank: band for band in self.bands}
+        in_use = [band for band in self.bands if band.count]
+        if len(in_use) < len(self.bands):
+            self.bands = in_use
+            self._band_of = {band.rank: band for band in in_use}
         return expired
 
-    def _new_band(self, rank: int) -> Band:
-        band = self._band_of[rank] = Band(rank, self.delta)
-        insort(self.bands, band, key=lambda band: band.rank)
-        return band
+    def _add(self, tile: Tile, cohort: Cohort, x: float) -> None:
+        tile.cohort = cohort
+        cohort.append(tile)
+        cohort.band.level += x + self.delta
+        cohort.band.count += 1
+        cohort.count += 1
+        self._live += 1
 
-    def _add_up_mass(self) -> None:
-        mass = len(self.cohort_of) * self.top
-        for band in self.bands:
-            mass -= band.level
-        self.mass = mass
-
-    def _put_back(self, page: Page, band: Band, x: float) -> None:
+    def _put_back(self, tile: Tile, band: Band, x: float) -> None:
         cohort = band.fresh
         if x > 1e-12 * self.delta:
             cohort = Cohort(band, (x + self.delta) / band.growth)
-            cohort.undrawn.append(page)
-            insort(band.cohorts, cohort, key=lambda cohort: -cohort.scale)
-        self.cohort_of[page] = cohort
-        cohort.members[page] = None
-        band.count += 1
-        band.level += x + self.delta
-        self._add_up_mass()
+            cohort.undrawn.append(tile)
+            insort(band.cohorts, cohort)
+        self._add(tile, cohort, x)
 
-    def _raise(self) -> list[Page]:
+    def _raise(self) -> list[Tile]:
         """Run from one cohort's arrival at 1 to the next, until the mass is low enough."""
         for band in self.bands:
-            if band.fresh.members:
-                band.fresh.undrawn = list(band.fresh.members)
+            if band.fresh.count:
+                band.fresh.undrawn = band.fresh.members()
                 band.cohorts.append(band.fresh)
-        expired: list[Page] = []
-        while (surplus := len(self.cohort_of) - self.limit) > 0:
-            goal = self.mass - self.limit + self._overshoot * surplus
+        expired: list[Tile] = []
+        while (surplus := self._live - self.limit) > 0:
+            goal = self.mass() - self.limit + self._overshoot * surplus
             if goal <= TOLERANCE or (ripe := self._advance(goal)) is None:
                 break
-            cohort = ripe.cohorts.pop(0)
-            expired += cohort.members
-            for page in cohort.members:
-                del self.cohort_of[page]
-            ripe.count -= len(cohort.members)
-            ripe.level -= len(cohort.members) * cohort.scale * ripe.growth
+            expired += self._expire(ripe.cohorts.pop(0))
             if ripe.growth > RESUM_GROWTH or not ripe.count:
                 ripe.resum()
-            self._add_up_mass()
         for band in self.bands:
             if band.growth > RESUM_GROWTH or len(band.cohorts) > 2 * band.count:
                 band.resum()
             band.fresh = Cohort(band, self.delta / band.growth)
-        self._add_up_mass()
         return expired
+
+    def _expire(self, cohort: Cohort) -> list[Tile]:
+        """The cohort has reached 1."""
+        tiles: list[Tile] = cohort.members()
+        for tile in tiles:
+            tile.unlink()
+            tile.cohort = None
+        cohort.undrawn = []
+        cohort.band.level -= cohort.count * cohort.scale * cohort.band.growth
+        cohort.band.count -= cohort.count
+        self._live -= cohort.count
+        return tiles
 
     def _advance(self, goal: float) -> Band | None:
         """Raise the sum of x by `goal`, or until some band's first cohort is at 1. Return that band."""
         bands = [band for band in self.bands if band.count]
-        terms, time, ripe = [], inf, None
-        for band in bands:
-            # Time is in units of the lightest weight, so no ratio of weights can overflow.
-            speed = ldexp(1.0, bands[0].rank - band.rank)
-            terms.append((band.level, speed))
-            while not band.cohorts[0].members:
+        levels = [band.level for band in bands]
+        # Time is in units of the lightest weight, so no ratio of weights can overflow.
+        speeds = [math.ldexp(1.0, bands[0].rank - band.rank) for band in bands]
+        time, ripe = math.inf, None
+        for band, speed in zip(bands, speeds, strict=True):
+            while not band.cohorts[0].count:
                 del band.cohorts[0]
-            left = max(0.0, log(self.top / (band.cohorts[0].scale * band.growth)))
+            left = max(0.0, math.log(self.top / (band.cohorts[0].scale * band.growth)))
             if speed and left < time * speed:
                 time, ripe = left / speed, band
-        if sum([level * expm1(speed * time) for level, speed in terms]) > goal:
-            time, ripe = time_to_gain(terms, goal, time), None
-        for band, (level, speed) in zip(bands, terms, strict=True):
-            gain = level * expm1(speed * time)
-            self.cost += ldexp(gain, band.rank)
+        if gain_by(levels, speeds, time) > goal:
+            time, ripe = time_to_gain(levels, speeds, goal, time), None
+        for band, speed in zip(bands, speeds, strict=True):
+            gain = band.level * math.expm1(speed * time)
+            self.cost += math.ldexp(gain, band.rank)
             band.level += gain
-            band.growth *= exp(speed * time)
+            band.growth *= math.exp(speed * time)
         return ripe

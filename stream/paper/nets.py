@@ -18,91 +18,103 @@ Departures from the paper:
 - The nets run a fractional solver of their own, so hard deadlines need no linear program.
 """
 
+import math
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
-from math import inf
 from random import Random
 
+from ..core.links import Part, Ring
 from .cover import Cover
-from .page import Page
+from .page import FIRST_NET, SECOND_NET, Boundary, Page
 
 
-class Nets:
-    def __init__(self, k: int, seed: int, rounding: type[Cover], buy: Callable[[Page], None]) -> None:
+class Nets(Part):
+    def __init__(self, k: int, seed: int, rounding: type[Cover]) -> None:
         # Each cover's input depends on the coins of the one before it, so each has its own.
-        self.first = rounding(k - 1, k, Random(f"first {seed}"), self._buy_first)
-        self.second = rounding(k - 1, k, Random(f"second {seed}"), buy)
-        self.second_pages: set[Page] = set()
+        self.first = rounding(FIRST_NET, k - 1, k, Random(f"first {seed}"))
+        self.second = rounding(SECOND_NET, k - 1, k, Random(f"second {seed}"))
         self._k = k
-        self._buy = buy
 
         self._first_start = 0
-        self._boundaries: OrderedDict[int, Page] = OrderedDict()  # those after _first_start that matter
-        self._unhit: OrderedDict[Page, None] = OrderedDict()  # by the first net, in order of `unhit_from`
-        self._all_unhit_from: float = inf  # from this start on, k pages are unhit
+        self._boundaries = Ring()  # those after _first_start that matter
+        self._unhit: OrderedDict[Page, int] = OrderedDict()  # by the first net, each since some boundary
+        self._all_unhit_from = math.inf  # from this start on, k pages are unhit
 
         self._second_start = 0
+        self._second_pages: set[Page] = set()
         self._second_queue: OrderedDict[Page, int] = OrderedDict()  # first boundary since the last reset
 
     def note_boundary(self, page: Page, step: int) -> None:
-        if not (page.queued and page.unhit_from):
-            page.queued = page.queued or step
-            page.unhit_from = page.unhit_from or step
-            self._boundaries[step] = page
-        if page in self.second_pages:
+        if page.queued is None or page.unhit_from is None:
+            boundary = Boundary.__new__(Boundary)
+            boundary.page, boundary.step = page, step
+            self._boundaries.append(boundary)
+            if page.queued is None:
+                page.queued = boundary
+            if page.unhit_from is None:
+                page.unhit_from = boundary
+        if self._second_pages and page in self._second_pages:
             self._second_queue.setdefault(page, step)
 
     def note_star(self, page: Page) -> None:
         """The page has a star from elsewhere, which lies in D(p) until its next boundary."""
-        if page.queued and not (self._first_start and self.first.knows(page)):
-            del self._boundaries[page.queued]
-            if page.unhit_from > page.queued:
-                del self._boundaries[page.unhit_from]
-            page.queued = page.unhit_from = 0
+        if page.queued is not None and not (page.first_net is not None and page.first_net.matters()):
+            page.queued.unlink()
+            page.queued = None
+            self._note_hit(page)
 
-    def enforce(self, page: Page, start: int) -> None:
-        """A request for `page` that began at `start` ends at this step."""
+    def enforce(self, page: Page, start: int) -> list[Page]:
+        """A request for `page` that began at `start` ends at this step. Returns the pages that get a star."""
         if start > self._first_start:
-            self._first_net(page, start)
-        elif start >= self._all_unhit_from and start > self._second_start and page not in self._unhit:
-            self._second_net(start)
+            return self._first_net(page, start)
+        if start >= self._all_unhit_from and start > self._second_start and page not in self._unhit:
+            return self._second_net(start)
+        return []
 
-    def queued(self) -> Iterable[Page]:
-        """The pages with a boundary that the first net has yet to reach."""
-        return self._boundaries.values()
+    def needs(self, page: Page) -> bool:
+        """Whether the page differs from one never seen."""
+        return (
+            page.queued is not None
+            or page.unhit_from is not None
+            or (page.first_net is not None and page.first_net.matters())
+            or (page.second_net is not None and page.second_net.matters())
+        )
 
-    def _first_net(self, excluded: Page, start: int) -> None:
+    def _first_net(self, excluded: Page, start: int) -> list[Page]:
         self._first_start = start
-        boundaries, unhit = self._boundaries, self._unhit
-        while boundaries and next(iter(boundaries)) <= start:
-            step, page = boundaries.popitem(last=False)
-            if page.queued == step:
-                page.queued = 0
+        while (boundary := self._boundaries.oldest()) is not None and boundary.step <= start:
+            boundary.unlink()
+            page = boundary.page
+            if page.queued is boundary:
+                page.queued = None
                 self.first.reset(page)
-            if page.unhit_from == step:
-                unhit[page] = None
-        self.first.settle(excluded)
-        self._all_unhit_from = next(reversed(unhit)).unhit_from if len(unhit) == self._k else inf
+            if page.unhit_from is boundary:
+                self._unhit[page] = boundary.step
+        bought = self.first.settle(excluded)
+        for page in bought:
+            self._note_hit(page)
+            self._unhit.pop(page, None)
+            if page in self._second_pages:
+                self._second_pages.remove(page)
+                self._second_queue.pop(page, None)
+                self.second.remove(page)
+        self._all_unhit_from = (
+            next(reversed(self._unhit.values())) if len(self._unhit) == self._k else math.inf
+        )
+        return bought
 
-    def _second_net(self, start: int) -> None:
+    def _second_net(self, start: int) -> list[Page]:
         self._second_start = start
         for page in reversed(self._unhit):  # The newcomers are at the end.
-            if page in self.second_pages:
+            if page in self._second_pages:
                 break
-            self.second_pages.add(page)
+            self._second_pages.add(page)
             self.second.reset(page)
         queue = self._second_queue
         while queue and next(iter(queue.values())) <= start:
             self.second.reset(queue.popitem(last=False)[0])
-        self.second.settle()
+        return self.second.settle(None)
 
-    def _buy_first(self, page: Page) -> None:
-        if page.unhit_from != page.queued:
-            self._boundaries.pop(page.unhit_from, None)
-        page.unhit_from = 0
-        self._unhit.pop(page, None)
-        if page in self.second_pages:
-            self.second_pages.remove(page)
-            self._second_queue.pop(page, None)
-            self.second.remove(page)
-        self._buy(page)
+    def _note_hit(self, page: Page) -> None:
+        if page.unhit_from is not None and page.unhit_from is not page.queued:
+            page.unhit_from.unlink()
+        page.unhit_from = None

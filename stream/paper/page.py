@@ -12,67 +12,121 @@ of zero, which the paper would divide by, counts as the smallest power of two th
 
 from __future__ import annotations
 
-from math import frexp, ldexp
-from typing import TYPE_CHECKING, Final, TypeAlias
+import math
+from typing import Any, Final
 
-if TYPE_CHECKING:
-    from .backlog import Backlog, Claim
+from ..core.heaps import Item
+from ..core.links import Link, Part
+from ..core.table import Record
+from ..model import Request
+from .delay import Ladder
 
 LOWEST_RANK: Final = -1000
-_LOWEST_WEIGHT: Final = ldexp(1.0, LOWEST_RANK)
+HIGHEST_RANK: Final = 127  # above that of any weight that a request may have
+RIGHT, FIRST_NET, SECOND_NET = range(3)  # the covers
 
-Window: TypeAlias = tuple[float, int, int, "Page", "Claim | None"]
-"""(deadline, minus the arrival's number, first step, page, claim), so windows sort in the order they end.
-
-Of two with the same deadline the later arrival ends first. A plain hard request has no claim.
-"""
+_LOWEST, _HIGHEST = LOWEST_RANK, HIGHEST_RANK
 
 
 def rank_of(weight: float) -> int:
     """The weight class: the exponent of the largest power of two that is not above `weight`."""
-    return frexp(weight)[1] - 1 if weight > _LOWEST_WEIGHT else LOWEST_RANK
+    return max(_LOWEST, min(math.frexp(weight)[1] - 1, _HIGHEST)) if weight > 0 else _LOWEST
 
 
-class Page:
+class Page(Part):
     """Times are steps, counted from 1; 0 stands for never."""
 
     __slots__ = (
-        "backlog",
-        "boundary",
-        "cached",
-        "ended",
-        "filed",
-        "first",
-        "flagged",
-        "key",
-        "price",
-        "queued",
-        "rank",
-        "star",
-        "tile_sum",
-        "unhit_from",
-    )
+        "backlog", "boundary", "cached", "ended", "filed", "first", "first_net", "flagged", "price", "queued",
+        "rank", "record", "right", "second_net", "star", "tile_sum", "unhit_from", "windows",
+    )  # fmt: skip
 
-    def __init__(self, key: str, price: float) -> None:
-        self.key = key
+    def __init__(self, record: Record, price: float) -> None:
+        self.record = record
         self.price = price  # the true weight, from the latest request
         self.rank = rank_of(price)
+        self.windows = 0  # how many are open
 
         # The hitting set.
         self.star = 0  # the last one
         self.flagged = True  # whether a star is promised at the next boundary
         self.boundary = 0  # where the last tile closed
         self.tile_sum = 0.0  # the penalties counted since
-        self.queued = 0  # the first boundary since the first net last reset the page
-        self.unhit_from = 0  # the first boundary since the first net last gave it a star
+        self.queued: Boundary | None = None  # the first since the first net last reset the page
+        self.unhit_from: Boundary | None = None  # the first since the first net last gave it a star
+        self.right: Tile | None = None  # its current tile in each of the three covers
+        self.first_net: Tile | None = None
+        self.second_net: Tile | None = None
 
         # The conversion.
         self.cached = False
         self.filed = False  # whether the shelves are up to date with it
         self.ended = 0  # the latest start among the ended requests whose penalty the solvers did not take
         self.first: Window | None = None  # the unserved request that is due first, doubtful ones aside
-        self.backlog: Backlog | None = None
+        self.backlog: Any = None  # backlog.py
 
-    def __lt__(self, other: Page) -> bool:
-        """Breaks ties in heaps."""
-        return self.key < other.key
+    def tile(self, cover: int) -> Tile:
+        """The current tile in one of the covers, by its number."""
+        tile = self.right if cover == 0 else self.first_net if cover == 1 else self.second_net
+        if tile is None:
+            tile = Tile(self)
+            if cover == 0:
+                self.right = tile
+            elif cover == 1:
+                self.first_net = tile
+            else:
+                self.second_net = tile
+        return tile
+
+
+class Tile(Link):
+    """A page's current tile in one cover. It is linked into its cohort while it has one."""
+
+    __slots__ = ("cohort", "doomed", "kept", "page", "rank", "unheard")
+
+    def __init__(self, page: Page) -> None:
+        self.page = page
+        self.kept = False  # or else bought
+        self.rank = 0  # the page's, when the tile was opened
+        self.cohort: Any = None  # fractional.py
+        self.older = self.younger = None
+        self.doomed = self.unheard = False  # quota.py
+
+    def matters(self) -> bool:
+        """Whether it differs from the tile of a page never seen."""
+        return self.kept or self.cohort is not None
+
+
+class Boundary(Link):
+    """The step at which a tile closed. It is linked until the first net has reached it."""
+
+    __slots__ = ("page", "step")
+
+    page: Page
+    step: int
+
+
+class Window(Item):
+    """Its priority is its deadline. Of two with the same deadline, the later arrival ends first."""
+
+    __slots__ = ("claim", "page", "start")
+
+    page: Page
+    start: int  # its first step
+    claim: Claim | None  # A plain hard request has none.
+
+
+class Claim(Item):
+    """What a window is worth. A request with a delay has several, and only the last one open names it."""
+
+    __slots__ = ("doubted_at", "doubtful", "ladder", "penalty", "request", "round", "window")
+
+    def __init__(self, penalty: float, request: Request | None, ladder: Ladder | None) -> None:
+        self.older = self.younger = None
+        self.penalty = penalty
+        self.request = request
+        self.ladder = ladder
+        self.round = -1  # it waits while this is its backlog's
+        self.doubtful = False
+        self.doubted_at = -1  # the last batch that passed it over
+        self.window: Window | None = None  # set while it is expected to end before its tile closes

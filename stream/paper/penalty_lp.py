@@ -22,17 +22,22 @@ Departures from the paper: it raises a fractional y as well, at a rate that is z
 rounding that y is not sound. It passes over all pages at every step.
 """
 
+import math
 from bisect import bisect_left
 from collections import OrderedDict
 from collections.abc import Iterable
-from math import expm1, fsum, ldexp, log1p
+from typing import Final
 
+from ..core.heaps import Agenda
+from ..core.links import Part
 from .cover import Cover
-from .fractional import RESUM_GROWTH, TOLERANCE, Fractional, time_to_gain
-from .page import Page, Window
+from .fractional import RESUM_GROWTH, TOLERANCE, Fractional, gain_by, time_to_gain
+from .page import Page
+
+_TOLERANCE: Final = TOLERANCE
 
 
-class Ledger:
+class Ledger(Part):
     """Mass that was placed at single steps."""
 
     def __init__(self) -> None:
@@ -53,7 +58,7 @@ class Ledger:
         self._totals = [self._totals[at] - self._totals[-1] for at in wanted]
 
 
-class _Tiles:
+class Tiles(Part):
     """The current tiles of Q's pages in one class. A tile's mass + delta is its scale times `growth`."""
 
     __slots__ = ("growth", "level", "scales")
@@ -67,24 +72,24 @@ class _Tiles:
         self.level *= 1 + gain
         self.growth *= 1 + gain
         if self.growth > RESUM_GROWTH:
-            self.scales = OrderedDict((page, scale * self.growth) for page, scale in self.scales.items())
-            self.growth, self.level = 1.0, fsum(self.scales.values())
+            self.scales = OrderedDict([(page, scale * self.growth) for page, scale in self.scales.items()])
+            self.growth, self.level = 1.0, math.fsum(self.scales.values())
 
 
-class PenaltyLP:
-    """Made when the first penalty arrives. `windows` is the caller's list of the open ones."""
+class PenaltyLP(Part):
+    """Made when the first penalty arrives. `windows` are the caller's open ones."""
 
-    def __init__(self, right: Cover, windows: list[Window]) -> None:
+    def __init__(self, right: Cover, windows: Agenda) -> None:
         self._right = right
         self._windows = windows
         self._inside = Ledger()
-        self._tiles: dict[int, _Tiles] = {}  # by rank
+        self._tiles: dict[int, Tiles] = {}  # by rank
         # Q, and some pages that have left it unnoticed: the step at which each joined, and its tile's rank.
         self._members: OrderedDict[Page, tuple[int, int]] = OrderedDict()
         solver = right.fractional()
         self._delta = solver.delta
-        for page in sorted(solver.cohort_of, key=solver.value, reverse=True):
-            self._open_tile(page, 0, solver.cohort_of[page].band.rank)
+        for tile in sorted(solver.live(), key=solver.value, reverse=True):
+            self._open_tile(tile.page, 0, tile.rank)
 
     def close_tile(self, page: Page, step: int) -> None:
         """Call before the right-extension solver resets the page."""
@@ -98,44 +103,50 @@ class PenaltyLP:
     def refuses(self, excluded: Page, start: int, step: int, penalty: float) -> bool:
         """Whether to take the penalty of a request that began at `start` and ends at this step."""
         solver, members = self._right.fractional(), self._members
-        lacking = 1 - 2 * (solver.limit - solver.mass)  # Q's x adds up to at least that difference.
-        if lacking <= TOLERANCE or solver.value(excluded) < 0.5:
+        lacking = 1 - 2 * (solver.limit - solver.mass())  # Q's x adds up to at least that difference.
+        if lacking <= _TOLERANCE or _in_q(excluded, solver):
             return False
         for rank in list(self._tiles):
             self._dismiss(rank, solver)
         if len(members) != solver.limit or next(reversed(members.values()))[0] >= start:
             return False
-        inside = self._inside.since(start)
-        lacking -= inside + sum(tiles.level for tiles in self._tiles.values()) - len(members) * self._delta
-        return lacking > TOLERANCE and not self._raise(step, inside, lacking, penalty)
+        inside, level = self._inside.since(start), 0.0
+        for tiles in self._tiles.values():
+            level += tiles.level
+        lacking -= inside + level - len(members) * self._delta
+        return lacking > _TOLERANCE and not self._raise(step, inside, lacking, penalty)
 
     def _raise(self, step: int, inside: float, goal: float, budget: float) -> bool:
         """Add `goal` to the mass, or as much as the budget pays for. True if it pays for all."""
         lightest = min(self._tiles)
         # The window has one variable, not k, so its delta can be 1.
-        levels = [(inside + 1, lightest), *((tiles.level, rank) for rank, tiles in self._tiles.items())]
-        masses = [(level, ldexp(1.0, lightest - rank)) for level, rank in levels]
-        prices = [(ldexp(level, rank), ldexp(1.0, lightest - rank)) for level, rank in levels]
-        time = time_to_gain(masses, goal, log1p(goal))
-        met = sum(price * expm1(speed * time) for price, speed in prices) <= budget * (1 + TOLERANCE)
-        if not met:
-            time = time_to_gain(prices, budget, time)
+        levels, speeds, prices = [inside + 1], [1.0], [math.ldexp(inside + 1, lightest)]
         for rank, tiles in self._tiles.items():
-            tiles.grow(expm1(ldexp(time, lightest - rank)))
-        self._inside.add(step, (inside + 1) * expm1(time))
-        if len(self._inside.steps) > 2 * len(self._windows) + 8:
-            self._inside.keep_for(window[2] for window in self._windows)
+            levels.append(tiles.level)
+            speeds.append(math.ldexp(1.0, lightest - rank))
+            prices.append(math.ldexp(tiles.level, rank))
+        time = time_to_gain(levels, speeds, goal, math.log1p(goal))
+        met = gain_by(prices, speeds, time) <= budget * (1 + _TOLERANCE)
+        if not met:
+            time = time_to_gain(prices, speeds, budget, time)
+        for rank, tiles in self._tiles.items():
+            tiles.grow(math.expm1(math.ldexp(time, lightest - rank)))
+        self._inside.add(step, (inside + 1) * math.expm1(time))
+        if len(self._inside.steps) > 2 * self._windows.count + 8:
+            self._inside.keep_for([window.start for window in self._windows.items()])
         return met
 
     def _dismiss(self, rank: int, solver: Fractional) -> None:
         """Take out the pages of this class that have left Q."""
-        while rank in self._tiles and solver.value(page := next(iter(self._tiles[rank].scales))) >= 0.5:
+        while rank in self._tiles and not _in_q(page := next(iter(self._tiles[rank].scales)), solver):
             del self._members[page]
             self._drop_tile(page, rank)
 
     def _open_tile(self, page: Page, joined: int, rank: int) -> None:
         self._members[page] = joined, rank
-        tiles = self._tiles.get(rank) or self._tiles.setdefault(rank, _Tiles())
+        tiles = self._tiles.get(rank)
+        if tiles is None:
+            tiles = self._tiles[rank] = Tiles()
         tiles.scales[page] = self._delta / tiles.growth
         tiles.level += self._delta
 
@@ -144,3 +155,7 @@ class PenaltyLP:
         tiles.level -= tiles.scales.pop(page) * tiles.growth
         if not tiles.scales:
             del self._tiles[rank]
+
+
+def _in_q(page: Page, solver: Fractional) -> bool:
+    return page.right is not None and solver.value(page.right) < 0.5

@@ -14,125 +14,152 @@ the mass, so the fractional solver hears of them only when they might have used 
 Departure from the paper: it cites a rounding with a constant loss, which is the one in balanced.py.
 """
 
+import math
 from bisect import bisect
-from collections import defaultdict
-from collections.abc import Callable
-from itertools import accumulate
-from math import floor, ldexp
 from random import Random
+from typing import Final
 
 from .cover import Cover
-from .fractional import Band, Fractional
-from .page import Page
+from .fractional import Band, Cohort, Fractional
+from .page import HIGHEST_RANK, LOWEST_RANK, Page, Tile
+
+_LOWEST: Final = LOWEST_RANK
+_NONE_KEPT: Final = [0] * (HIGHEST_RANK - LOWEST_RANK + 1)
 
 
 class Quota(Cover):
-    def __init__(self, limit: int, k: int, random: Random, buy: Callable[[Page], None]) -> None:
-        super().__init__(limit, k, random, buy)
+    def __init__(self, number: int, limit: int, k: int, random: Random) -> None:
+        super().__init__(number, limit, k, random)
         self._offset = random.random()
-        self._counts: defaultdict[int, int] = defaultdict(int)  # of kept pages, by rank
-        self._doomed: dict[Page, float] = {}  # with their weights
-        self._resets: dict[Page, int] = {}  # that the fractional solver has not heard of, with their ranks
-        self._slack = limit  # how many of those cannot take the mass over the limit
+        self._counts = _NONE_KEPT.copy()  # of kept tiles, by rank from the lowest
+        self._doomed: list[Tile] = []  # a stack, with some that have been spared since
+        self._unheard: list[Tile] = []  # resets that the fractional solver has not heard of
+        self._slack: float = limit  # how many of those cannot take the mass over the limit
 
     def reset(self, page: Page) -> None:
-        self._resets[page] = rank = page.rank
-        kept = self.kept
-        if page in kept:
-            if page in self._doomed:
-                del self._doomed[page]
-            if kept[page] == rank:
-                return
-            self._counts[kept[page]] -= 1
-        kept[page] = rank
-        self._counts[rank] += 1
+        tile = page.tile(self.number)
+        self._release(tile)
+        tile.kept = True
+        tile.rank = page.rank
+        self.kept += 1
+        self._counts[tile.rank - _LOWEST] += 1
+        if not tile.unheard:
+            tile.unheard = True
+            self._unheard.append(tile)
 
     def remove(self, page: Page) -> None:
-        self.fractional().remove(page)
-        self._doomed.pop(page, None)
-        if page in self.kept:
-            self._counts[self.kept.pop(page)] -= 1
+        tile = page.tile(self.number)
+        self.fractional().remove(tile)
+        self._release(tile)
 
-    def settle(self, excluded: Page | None = None) -> None:
-        if len(self._resets) > self._slack:
-            self._enforce(excluded)
-        kept, doomed = self.kept, self._doomed
-        over = len(kept) - self.limit - (excluded in kept)
-        spared = None
-        while over > 0:
-            if not doomed:
-                self._doom(excluded)
-            page, weight = doomed.popitem()
-            if page is excluded:
-                spared = page, weight
-                continue
-            over -= 1
-            self._counts[kept.pop(page)] -= 1
-            self.cost += weight
-            self._buy(page)
-        if spared is not None:
-            doomed[spared[0]] = spared[1]
+    def buy(self, excluded: Page | None) -> Page | None:
+        exempt = None if excluded is None else excluded.tile(self.number)
+        if len(self._unheard) > self._slack:
+            self._enforce(exempt)
+        if self.kept - (exempt is not None and exempt.kept) <= self.limit:
+            return None
+        tile = self._next_doomed(exempt)
+        self._release(tile)
+        self.cost += math.ldexp(1.0, tile.rank)
+        return tile.page
 
     def fractional(self) -> Fractional:
         fractional = self._fractional
-        if self._resets:
-            fractional.reset(self._resets)
-            self._resets.clear()
-            self._slack = floor(self.limit - fractional.mass)
+        if self._unheard:
+            for tile in self._unheard:
+                tile.unheard = False
+                fractional.reset(tile)
+            self._unheard.clear()
+            self._slack = self.limit - fractional.mass()
         return fractional
 
-    def _enforce(self, excluded: Page | None) -> None:
-        fractional, kept = self.fractional(), self.kept
-        if self._slack < 0:
-            for page in fractional.enforce(excluded):
-                if page in kept:
-                    self._doomed[page] = ldexp(1.0, kept[page])
-            self._slack = floor(self.limit - fractional.mass)
+    def _release(self, tile: Tile) -> None:
+        if tile.kept:
+            tile.kept = tile.doomed = False
+            self.kept -= 1
+            self._counts[tile.rank - _LOWEST] -= 1
 
-    def _doom(self, excluded: Page | None) -> None:
+    def _enforce(self, exempt: Tile | None) -> None:
+        fractional = self.fractional()
+        if self._slack < 0:
+            for tile in fractional.enforce(exempt):
+                if tile.kept:
+                    self._doom(tile)
+            self._slack = self.limit - fractional.mass()
+
+    def _doom(self, tile: Tile) -> None:
+        if not tile.doomed:
+            if len(self._doomed) > 2 * self.kept + 8:
+                latest = {other: None for other in reversed(self._doomed) if other.doomed}
+                self._doomed = list(reversed(latest))
+            tile.doomed = True
+            self._doomed.append(tile)
+
+    def _next_doomed(self, exempt: Tile | None) -> Tile:
+        """The tile that was doomed last, leaving out the excluded page's."""
+        skipped = False
+        while True:
+            if not self._doomed:
+                self._meet_a_quota(exempt)
+            tile = self._doomed.pop()
+            if tile.doomed:
+                tile.doomed = False
+                if tile is not exempt:
+                    break
+                skipped = True
+        if skipped and exempt is not None:
+            self._doom(exempt)
+        return tile
+
+    def _meet_a_quota(self, exempt: Tile | None) -> None:
         """Bring the lightest class that is above its quota down to it, leaving out the excluded page."""
         fractional = self.fractional()
-        own_band, own_mass, own_rank = None, 0.0, None
-        if excluded is not None:
-            own_rank = self.kept.get(excluded)
-            if excluded in fractional.cohort_of:
-                own_band, own_mass = fractional.cohort_of[excluded].band, 1 - fractional.value(excluded)
-        mass = self._offset + fractional.mass - own_mass
+        own: Cohort | None = None if exempt is None else exempt.cohort
+        own_mass = 0.0 if exempt is None else 1 - fractional.value(exempt)
+        mass = self._offset + fractional.mass() - own_mass
         for band in fractional.bands:
-            heavier = mass - (band.count * fractional.top - band.level) + own_mass * (band is own_band)
-            count = self._counts[band.rank] - (band.rank == own_rank)
-            surplus = count - max(0, floor(mass) - floor(heavier))
-            if surplus > 0 and self._draw(band, surplus, excluded):
+            heavier = mass - (band.count * fractional.top - band.level)
+            count = self._counts[band.rank - _LOWEST]
+            if own is not None and own.band is band:
+                heavier += own_mass
+            if exempt is not None and exempt.kept and exempt.rank == band.rank:
+                count -= 1
+            surplus = count - max(0, math.floor(mass) - math.floor(heavier))
+            if surplus > 0 and self._draw(band, surplus, exempt):
                 return
             mass = heavier
         # Rounding error has pushed a quota over a whole number.
-        page = min((page for page in self.kept if page is not excluded), key=self.kept.__getitem__)
-        self._doomed[page] = ldexp(1.0, self.kept[page])
+        self._doom([tile for tile in fractional.live() if tile.kept and tile is not exempt][0])  # noqa: RUF015
 
-    def _draw(self, band: Band, count: int, excluded: Page | None) -> bool:
-        """Doom `count` of the band's kept pages whose x is above 0. False if there is none.
+    def _draw(self, band: Band, count: int, exempt: Tile | None) -> bool:
+        """Doom `count` of the band's kept tiles whose x is above 0. False if there is none.
 
-        A cohort is drawn, and then one of its undrawn pages. That may since have been reset, and is skipped.
+        A cohort is drawn, and then one of its undrawn tiles. That may since have been reset, and is skipped.
         """
-        kept, doomed, uniform, weight = self.kept, self._doomed, self._random.random, ldexp(1.0, band.rank)
-        while cohorts := [cohort for cohort in band.cohorts if cohort.undrawn and cohort.members]:
-            ends = list(accumulate([cohort.scale * len(cohort.undrawn) for cohort in cohorts]))
-            total, last = ends[-1], len(ends) - 1
+        uniform = self._random.random
+        while cohorts := [cohort for cohort in band.cohorts if cohort.undrawn]:
+            total, ends = 0.0, []
+            for cohort in cohorts:
+                total += cohort.scale * len(cohort.undrawn)
+                ends.append(total)
+            last = len(ends) - 1
             misses = 4 + last // 4  # allowed before the table is made anew
             while misses:
-                cohort = cohorts[bisect(ends, uniform() * total, 0, last)]
+                chance = uniform()
+                cohort = cohorts[bisect(ends, chance * total, 0, last)]
                 undrawn = cohort.undrawn
                 if not undrawn:
                     misses -= 1
                     continue
-                at = floor(uniform() * len(undrawn))
-                page = undrawn[at]
+                chance = uniform()
+                at = math.floor(chance * len(undrawn))
+                tile = undrawn[at]
                 undrawn[at] = undrawn[-1]
                 undrawn.pop()
-                if page in cohort.members and page in kept:
-                    doomed[page] = weight
-                    if page is not excluded:
+                if tile.cohort is cohort and tile.kept:
+                    self._doom(tile)
+                    if tile is not exempt:
                         count -= 1
                         if not count:
                             return True
-        return bool(doomed)
+        return bool(self._doomed)

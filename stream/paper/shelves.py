@@ -13,27 +13,27 @@ on ordinary traffic it seldom has to.
 Departure from the paper: none. It leaves ties open; here the page left alone longest goes first.
 """
 
+import math
 from bisect import insort
 from collections import OrderedDict
-from collections.abc import Iterable
 from heapq import heapify, heappop, heappush
-from math import ldexp
 from operator import attrgetter
 
+from ..core.links import Part
 from .page import Page, Window
 
 
-class Shelf:
+class Shelf(Part):
     """One weight class."""
 
     __slots__ = ("cached", "paid", "promised", "rank", "unhit", "unpaid", "weight")
 
     def __init__(self, rank: int) -> None:
         self.rank = rank
-        self.weight = ldexp(1.0, rank)
+        self.weight = math.ldexp(1.0, rank)
         self.cached: OrderedDict[Page, None] = OrderedDict()
         self.paid: OrderedDict[Page, None] = OrderedDict()
-        self.unpaid: list[tuple[int, Page]] = []  # a heap of (-star, page), with stale entries
+        self.unpaid: list[tuple[int, str, Page]] = []  # a heap of (-star, key, page), with stale entries
         self.promised: list[Window] = []  # a heap, with stale entries
         self.unhit: OrderedDict[Page, None] = OrderedDict()
 
@@ -41,8 +41,8 @@ class Shelf:
         """A cached page that is not paid, but has a star at or after `start`."""
         unpaid = self.unpaid
         while unpaid and -unpaid[0][0] >= start:
-            if unpaid[0][1] in self.cached:
-                return unpaid[0][1]
+            if unpaid[0][2] in self.cached:
+                return unpaid[0][2]
             heappop(unpaid)
         return None
 
@@ -55,7 +55,9 @@ class Shelf:
     def add_promised(self, window: Window, pages: int) -> None:
         """No more than `pages` of the entries are up to date."""
         if len(self.promised) > 2 * pages + 8:
-            self.promised = sorted(set(filter(self._is_promised, self.promised)))
+            self.promised = sorted(
+                {old.turn: old for old in self.promised if self._is_promised(old)}.values()
+            )
         heappush(self.promised, window)
 
     def add_cached(self, page: Page) -> None:
@@ -63,19 +65,21 @@ class Shelf:
         if page.star >= page.ended:
             self.paid[page] = None
         elif len(self.unpaid) <= 2 * len(self.cached) + 8:
-            heappush(self.unpaid, (-page.star, page))
+            heappush(self.unpaid, (-page.star, page.record.key, page))
         else:
-            self.unpaid = [(-other.star, other) for other in self.cached if other not in self.paid]
+            self.unpaid = [(-old.star, old.record.key, old) for old in self.cached if old not in self.paid]
             heapify(self.unpaid)
 
     def _is_promised(self, window: Window) -> bool:
-        page = window[3]
-        return page.first is window and page.star < window[2] and page.rank == self.rank
+        page = window.page
+        return page.first is window and page.star < window.start and page.rank == self.rank
 
 
-class Shelves:
+class Shelves(Part):
     def __init__(self) -> None:
         self.unfiled: list[Page] = []
+        self.last_batch = 0
+        """The last step at which hit and promised requests were served."""
         self._in_order: list[Shelf] = []
         self._by_rank: dict[int, Shelf] = {}
         self._shelf_of: dict[Page, Shelf] = {}
@@ -86,7 +90,7 @@ class Shelves:
             page.filed = False
             self.unfiled.append(page)
 
-    def start_over(self, pages: Iterable[Page]) -> None:
+    def start_over(self, pages: list[Page]) -> None:
         """Forget all pages but these, and the classes that have gone out of use."""
         self.unfiled = list(pages)
         for page in self.unfiled:
@@ -104,7 +108,10 @@ class Shelves:
 
     def lightest(self) -> Page | None:
         """Of the cached pages."""
-        return next((page for shelf in self.in_order() for page in shelf.cached), None)
+        for shelf in self.in_order():
+            if shelf.cached:
+                return next(iter(shelf.cached))
+        return None
 
     def hit(self) -> list[Page]:
         self.in_order()
@@ -121,7 +128,7 @@ class Shelves:
             self._place(page).add_cached(page)
         elif page.first is not None:
             shelf = self._place(page)
-            if page.star >= page.first[2]:
+            if page.star >= page.first.start:
                 self._hit[page] = None
             elif page.flagged:
                 shelf.add_promised(page.first, len(self._shelf_of))

@@ -18,44 +18,44 @@ Departures from the paper:
   constraints, chosen by coins that are not theirs, so their bound stands.
 """
 
-from collections.abc import Collection
 from random import Random
 
+from ..core.links import Part
+from .backlog import Backlog
 from .convert import Conversion
 from .cover import Cover
 from .nets import Nets
-from .page import Page
+from .page import RIGHT, Page
 from .penalty_lp import PenaltyLP
 
 
-class Stars:
+class Stars(Part):
     def __init__(self, k: int, seed: int, rounding: type[Cover], cache: Conversion) -> None:
         self.step = 0  # the caller counts it up
-        self.right = rounding(k, k, Random(f"right {seed}"), self._buy_right)
-        self.nets = Nets(k, seed, rounding, self._buy)
+        self.right = rounding(RIGHT, k, k, Random(f"right {seed}"))
+        self.nets = Nets(k, seed, rounding)
         self.lp: PenaltyLP | None = None  # the caller sets it when the first penalty arrives
-        self.last_entry = 0  # the last step at which a page joined the kept ones and stayed
+        self._last_entry = 0  # the last step at which a page joined the kept ones and stayed
         self._cache = cache
 
     def close_tile(self, page: Page) -> None:
         """Put a boundary of the page at this step, and restore R1."""
-        page.boundary = step = self.step
+        page.boundary = self.step
         page.tile_sum = 0.0
-        if not (page.queued and page.unhit_from) or page in self.nets.second_pages:
-            self.nets.note_boundary(page, step)
+        self.nets.note_boundary(page, self.step)
         if self.lp is not None:
-            self.lp.close_tile(page, step)
+            self.lp.close_tile(page, self.step)
         right, entering = self.right, False
         if page.flagged:
             page.flagged = False
-            page.star = step
-            if page.filed:
-                self._cache.shelves.changed(page)
-            entering = page not in right.kept
+            page.star = self.step
+            self._cache.shelves.changed(page)
+            entering = not right.keeps(page)
         right.reset(page)
-        right.settle()
+        while (bought := right.buy(None)) is not None:
+            self._buy_right(bought)
         if entering and not page.flagged:
-            self.last_entry = step
+            self._last_entry = self.step
 
     def enforce(self, page: Page, start: int) -> None:
         """Restore D1 for a request for `page` that began at `start` and ends at this step.
@@ -63,20 +63,25 @@ class Stars:
         A bought tile has a star in D(p), and so has a page that joined the kept ones since `start`. So
         nothing is to do unless k other pages have been kept all that time.
         """
-        kept = self.right.kept
-        if start > self.last_entry and page not in kept and len(kept) == self.right.limit:
-            self.nets.enforce(page, start)
+        right = self.right
+        if start > self._last_entry and right.kept == right.limit and not right.keeps(page):
+            for bought in self.nets.enforce(page, start):
+                self._buy(bought)
 
-    def covers(self) -> Collection[Cover]:
-        return self.right, self.nets.first, self.nets.second
+    def needs(self, page: Page) -> bool:
+        """Whether the page differs from one never seen."""
+        return (page.right is not None and page.right.matters()) or self.nets.needs(page)
+
+    def covers(self) -> list[Cover]:
+        return [self.right, self.nets.first, self.nets.second]
 
     def _buy(self, page: Page) -> None:
         page.star = self.step
         page.flagged = True
-        if page.filed:
-            self._cache.shelves.changed(page)
-        if page.backlog is not None:
-            page.backlog.starred()
+        self._cache.shelves.changed(page)
+        backlog: Backlog | None = page.backlog
+        if backlog is not None:
+            backlog.starred()
 
     def _buy_right(self, page: Page) -> None:
         if page.cached:

@@ -1,24 +1,26 @@
 """The policies, by name."""
 
+from ..core.plan import Plan
+from ..core.table import Table
 from ..model import Capacity, UsageError, shown
 from .fast import Fast
 from .gdsf import Gdsf
 from .guarded import Guarded
 from .lru import Lru
-from .paper import paper_policy
-from .protocol import Policy
+from .paper_bytes import paper_policy
 from .wait import Wait
 
 POLICIES = ("guarded", "paper", "fast", "lru", "gdsf", "lru-wait", "gdsf-wait")
 ROUNDINGS = ("quota", "balanced")
 
 
-def make_policy(name: str, capacity: Capacity, seed: int = 0, rounding: str = "quota") -> Policy:
+def make_policy(name: str, capacity: Capacity, seed: int = 0, rounding: str = "quota") -> Plan:
     if rounding not in ROUNDINGS:
         raise UsageError(f"unknown rounding {shown(rounding)}: choose from {', '.join(ROUNDINGS)}")
     match name:
         case "guarded":
-            return Guarded(Fast(capacity), paper_policy(capacity, seed, rounding))
+            table = Table()
+            return Guarded(Fast(capacity, table), paper_policy(capacity, seed, rounding, table))
         case "fast":
             return Fast(capacity)
         case "paper":

@@ -1,84 +1,98 @@
 """What the baselines share: a cache that loads a missing key at once, and so never has work pending."""
 
-from abc import ABC, abstractmethod
-from math import inf
-
+from ..core.heaps import Item
+from ..core.plan import Plan
+from ..core.table import Record, Table
 from ..model import Capacity, Request
-from .protocol import EVICT, LOAD, Move
 
 
-class Eager(ABC):
+class Held(Item):
+    """A key that a baseline holds."""
+
+    __slots__ = ("count", "record", "room")
+
+    count: int  # of its requests since it was loaded
+    record: Record
+    room: int
+
+
+class Eager(Plan):
     """A subclass keeps the order of eviction; this class keeps the room and the cost."""
 
-    def __init__(self, capacity: Capacity) -> None:
-        self.moves: list[Move] = []
-        self.due = inf
-        self.cost = 0.0
+    def __init__(self, capacity: Capacity, table: Table | None = None) -> None:
+        super().__init__(table)
         self._in_bytes = capacity.in_bytes
         self._free = capacity.limit
-        self._rooms: dict[str, int] = {}
 
-    @abstractmethod
-    def _rank(self, request: Request, count: int) -> None:
-        """A held key has been asked for `count` more times."""
+    def _rank(self, held: Held, weight: float, new: bool) -> None:
+        """A key has just been asked for."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def _pop(self) -> str:
-        """Take the next key to evict out of the order."""
+    def _victim(self) -> Held | None:
+        """The next key to evict, if any is held."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def _remove(self, key: str) -> None:
-        """Take a held key out of the order."""
-
-    def __contains__(self, key: str) -> bool:
-        return key in self._rooms
+    def _remove(self, held: Held) -> None:
+        """Take a key out of the order."""
+        raise NotImplementedError
 
     def arrive(self, request: Request) -> bool:
-        if request.key in self._rooms:
-            self._rank(request, 1)
-            return True
-        self.load(request, 1)
-        return False
+        """`take`, for a caller that runs this plan with no controller, to see what it would cost."""
+        return self.take(self.table.open(request.key), request)
 
-    def load(self, request: Request, count: int) -> None:
+    def take(self, record: Record, request: Request) -> bool:
+        held = record.entry
+        if held is None:
+            self.load(record, request, 1)
+            return False
+        held.count += 1
+        self._rank(held, float(request.weight), False)
+        return True
+
+    def load(self, record: Record, request: Request, count: int) -> None:
         """Load a key for `count` requests, of which this is the latest."""
-        room = request.size if self._in_bytes else 1
-        while self._free < room:
-            self.shed()
-        self._free -= room
-        self._rooms[request.key] = room
-        self._rank(request, count)
-        self.cost += request.weight
-        self.moves.append((LOAD, request.key))
+        held = Held.__new__(Held)
+        held.record, held.count = record, count
+        held.room = request.size if self._in_bytes else 1
+        self._make_room(held.room)
+        self._free -= held.room
+        record.entry = held
+        weight = float(request.weight)
+        self._rank(held, weight, True)
+        self.cost += weight
+        self.moves.add("load", record)
 
-    def step(self) -> None:
-        return
+    def held(self) -> list[Record]:
+        return [record for record in self.table.records.values() if record.entry is not None]
 
-    def windows(self) -> int:
-        return 0
-
-    def held(self) -> list[str]:
-        return list(self._rooms)
-
-    def shed(self) -> str | None:
-        if not self._rooms:
+    def shed(self) -> Record | None:
+        held = self._victim()
+        if held is None:
             return None
-        key = self._pop()
-        self._free += self._rooms.pop(key)
-        self.moves.append((EVICT, key))
-        return key
+        self._let_go(held)
+        self.moves.add("evict", held.record)
+        return held.record
 
     def forget(self, key: str) -> None:
-        if key in self._rooms:
-            self._free += self._rooms.pop(key)
-            self._remove(key)
+        record = self.table.find(key)
+        if record is not None and record.entry is not None:
+            self._let_go(record.entry)
 
     def resize(self, key: str, size: int, weight: float) -> None:
-        if self._in_bytes and key in self._rooms:
-            self._free += self._rooms[key] - size
-            self._rooms[key] = size
-            while self._free < 0:
-                self.shed()
+        record = self.table.find(key)
+        if self._in_bytes and record is not None and record.entry is not None:
+            held = record.entry
+            self._free += held.room - size
+            held.room = size
+            self._make_room(0)
 
-    def report(self) -> dict[str, float]:
-        return {}
+    def _make_room(self, room: int) -> None:
+        while self._free < room:
+            if self.shed() is None:
+                raise RuntimeError("a key is larger than the plan")
+
+    def _let_go(self, held: Held) -> None:
+        self._remove(held)
+        self._free += held.room
+        held.record.entry = None
+        self.table.release(held.record)

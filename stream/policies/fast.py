@@ -3,11 +3,12 @@
 This file decides when to load and when to drop. ranking.py decides what to evict.
 """
 
-from heapq import heappop, heappush
-from math import inf
+import math
 
+from ..core.heaps import Agenda, Item
+from ..core.plan import Plan
+from ..core.table import Record, Table
 from ..model import Capacity, Delay, Request
-from .protocol import DROP, LOAD, Move
 from .queues import Entry
 from .ranking import Ranking
 
@@ -15,21 +16,27 @@ _LOOK_PAST = 32  # How many heavy keys a batch of light ones looks past.
 _RATE_WINDOW = 1024  # The fewest ticks over which the request rate is measured, once there are so many.
 
 
-class Fast:
-    def __init__(self, capacity: Capacity) -> None:
-        self.moves: list[Move] = []
-        self.due = inf
-        self.cost = 0.0
-        self._ranking = Ranking(capacity, self.moves)
-        self._agenda: list[tuple[float, int, Entry]] = []  # a heap: when, the request's tick, its key
+class Due(Item):
+    """When to deal with a request. Its turn is the request's tick."""
+
+    __slots__ = ("entry",)
+
+    entry: Entry
+
+
+class Fast(Plan):
+    def __init__(self, capacity: Capacity, table: Table | None = None) -> None:
+        super().__init__(table)
+        self._ranking = Ranking(capacity, self.table, self.moves)
+        self._agenda = Agenda()
         self._soft = 0  # requests in the entries' `soft`
         self._forgone = 0.0  # penalties above the weight, paid for waiting keys to spare those held
-        self._now = -inf
+        self._now = -math.inf
         self._marks: list[tuple[int, float]] = []  # ticks and their times
 
-    def arrive(self, request: Request) -> bool:
+    def take(self, record: Record, request: Request) -> bool:
         self._now = request.time
-        entry = self._ranking.touch(request)
+        entry = self._ranking.touch(record, request)
         if entry.held:
             return True
         if request.penalty is None and request.delay is None:
@@ -37,48 +44,45 @@ class Fast:
         else:
             due = self._take_soft(entry, request)
         if request.penalty is None:
-            if entry.due is not None and entry.due <= due:
+            if entry.must_load and entry.due <= due:
                 return False
+            entry.must_load = True
             entry.due = due
-        heappush(self._agenda, (due, entry.tick, entry))
-        if due < self.due:
-            self.due = due
+        item = Due.__new__(Due)
+        item.priority, item.turn, item.entry = due, entry.tick, entry
+        self._agenda.push(item)
+        self.due = self._agenda.due
         return False
 
     def step(self) -> None:
-        agenda = self._agenda
-        if not agenda:
+        if not self._agenda.count:
             return
-        due, tick, entry = heappop(agenda)
-        if self._now < due < inf:
-            self._now = due
-        if entry.due == due:
+        if self._now < self.due < math.inf:
+            self._now = self.due
+        item = self._agenda.pop()
+        entry = item.entry
+        if entry.must_load and entry.due == item.priority:
             self._load_due(entry)
-        elif entry.soft is not None and tick in entry.soft:
-            self._load_or_drop(entry, entry.soft, tick)
-        self.due = agenda[0][0] if agenda else inf
+        elif entry.soft is not None and item.turn in entry.soft:
+            self._load_or_drop(entry, entry.soft, item.turn)
+        self.due = self._agenda.due
 
     def windows(self) -> int:
-        return max(len(self._agenda), self._soft)
+        return max(self._agenda.count, self._soft)
 
-    def held(self) -> list[str]:
-        return [key for key, entry in self._ranking.entries.items() if entry.held]
+    def held(self) -> list[Record]:
+        return [record for record in self.table.records.values() if _held(record) is not None]
 
-    def shed(self) -> str | None:
+    def shed(self) -> Record | None:
         return self._ranking.evict() if self._ranking.held else None
 
     def forget(self, key: str) -> None:
-        entry = self._ranking.entries.get(key)
-        if entry is not None and entry.held:
+        if (entry := _held(self.table.find(key))) is not None:
             self._ranking.forget(entry)
 
     def resize(self, key: str, size: int, weight: float) -> None:
-        entry = self._ranking.entries.get(key)
-        if entry is not None and entry.held:
+        if (entry := _held(self.table.find(key))) is not None:
             self._ranking.resize(entry, size, weight)
-
-    def report(self) -> dict[str, float]:
-        return {}
 
     def _load_due(self, entry: Entry) -> None:
         if entry.displaced_by == self._ranking.displaced.load:
@@ -87,13 +91,13 @@ class Fast:
 
     def _load(self, entry: Entry) -> None:
         self._ranking.admit(entry)
-        self.moves.append((LOAD, entry.key))
+        self.moves.add("load", entry.record)
         self.cost += entry.weight
-        entry.due = entry.paid = None
+        entry.must_load = False
+        entry.paid = 0.0
         if entry.soft is not None:
             for request in entry.soft.values():
-                if request.delay is not None:
-                    self.cost += request.delay.cost(self._now - request.time)
+                self.cost += request._delay_cost(self._now)
             self._soft -= len(entry.soft)
             entry.soft = None
 
@@ -107,12 +111,13 @@ class Fast:
         agenda, displaced = self._agenda, self._ranking.displaced
         budget, heaviest, largest = displaced.weight, displaced.weight / 2, 2 * displaced.size
         displaced.weight = 0.0
-        skipped: list[tuple[float, int, Entry]] = []
-        while budget > 0 and agenda and len(skipped) < _LOOK_PAST:
-            _, tick, entry = item = heappop(agenda)
-            if entry is back or (entry.due is None and not (entry.soft and tick in entry.soft)):
+        skipped: list[Due] = []
+        while budget > 0 and agenda.count and len(skipped) < _LOOK_PAST:
+            item = agenda.pop()
+            entry = item.entry
+            if entry is back or not (entry.must_load or (entry.soft is not None and item.turn in entry.soft)):
                 continue
-            wanted = entry.due is not None or entry.penalties > entry.weight
+            wanted = entry.must_load or entry.penalties > entry.weight
             if wanted and entry.size <= largest and entry.weight <= min(heaviest, budget):
                 budget -= entry.weight
                 entry.unlink()  # So it is the first to go, and the next one takes its room.
@@ -120,18 +125,18 @@ class Fast:
             else:
                 skipped.append(item)
         for item in skipped:
-            heappush(agenda, item)
+            agenda.push(item)
 
     def _take_soft(self, entry: Entry, request: Request) -> float:
         """Note a request that has a penalty or a delay, and say when to deal with it."""
         if entry.soft is None:
             entry.soft, entry.penalties = {}, 0.0
         entry.soft[entry.tick] = request
-        entry.penalties += request.penalty or 0
+        entry.penalties += float(request.penalty or 0)
         self._soft += 1
         if request.delay is None:
             return request.deadline
-        most = entry.weight if request.penalty is None else min(entry.weight, request.penalty)
+        most = entry.weight if request.penalty is None else min(entry.weight, float(request.penalty))
         wait = min(self._patience(entry, request.delay, len(entry.soft)), request.delay.longest_wait(most))
         return min(request.deadline, request.time + wait)
 
@@ -140,19 +145,17 @@ class Fast:
 
         Penalties that holding the key would have saved count too, so small ones add up to a load.
         """
-        paid, since = entry.paid or (0.0, entry.tick)
-        paid = max(0.0, paid - self._ranking.price * entry.size * (entry.tick - since))
-        if entry.due is not None or self._pays(entry, soft[tick], paid):
+        paid = max(0.0, entry.paid - self._ranking.price * entry.size * (entry.tick - entry.paid_at))
+        if entry.must_load or self._pays(entry, soft[tick], paid):
             self._load_due(entry)
             return
         request = soft.pop(tick)
         self._soft -= 1
-        entry.penalties -= request.penalty or 0
-        entry.paid = (paid + (request.penalty or 0), entry.tick)
-        self.cost += request.penalty or 0
-        if request.delay is not None:
-            self.cost += request.delay.cost(self._now - request.time)
-        self.moves.append((DROP, request))
+        penalty = float(request.penalty or 0)
+        entry.penalties -= penalty
+        entry.paid, entry.paid_at = paid + penalty, entry.tick
+        self.cost += penalty + request._delay_cost(self._now)
+        self.moves.drop(entry.record, request)
         if not soft:
             entry.soft = None
             self._ranking.remember(entry)
@@ -197,7 +200,7 @@ class Fast:
             worthwhile = entry.home.kind.age_at(slope / rate / entry.weight) / rate
             if worthwhile < times[end] or end == len(times) - 1:
                 return max(worthwhile, times[end - 1])
-        return inf
+        return math.inf
 
     def _rate(self, tick: int) -> float:
         """Requests a second, of late; 0 if no time has passed."""
@@ -206,3 +209,8 @@ class Fast:
             marks[:] = [*marks[-1:], (tick, self._now)]
         then, time = marks[0]
         return (tick - then) / (self._now - time) if self._now - time > 1e-9 else 0.0
+
+
+def _held(record: Record | None) -> Entry | None:
+    entry = None if record is None else record.entry
+    return entry if entry is not None and entry.held else None

@@ -4,40 +4,34 @@ A key ranks at L + count x weight / size, set at each hit and load, where L is t
 evicted. The count starts afresh at each load. The lowest rank goes first, and among equals the oldest.
 """
 
-from heapq import heapify, heappop, heappush
-
-from ..model import Capacity, Request
-from .eager import Eager
-
-_Rank = tuple[float, int, str, int]  # rank, turn, key, count
+from ..core.heaps import Heap
+from ..core.table import Table
+from ..model import Capacity
+from .eager import Eager, Held
 
 
 class Gdsf(Eager):
-    def __init__(self, capacity: Capacity) -> None:
-        super().__init__(capacity)
-        self._ranks: dict[str, _Rank] = {}
-        self._heap: list[_Rank] = []  # with outdated ranks, which are skipped
+    def __init__(self, capacity: Capacity, table: Table | None = None) -> None:
+        super().__init__(capacity, table)
+        self._heap = Heap()
         self._level = 0.0
         self._turn = 0
 
-    def _rank(self, request: Request, count: int) -> None:
-        key, ranks = request.key, self._ranks
-        if key in ranks:
-            count += ranks[key][3]
+    def _rank(self, held: Held, weight: float, new: bool) -> None:
         self._turn += 1
-        ranks[key] = (self._level + count * request.weight / self._rooms[key], self._turn, key, count)
-        heappush(self._heap, ranks[key])
-        if len(self._heap) > 2 * len(ranks) + 16:
-            self._heap = list(ranks.values())
-            heapify(self._heap)
+        held.priority = self._level + held.count * weight / held.room
+        held.turn = self._turn
+        if new:
+            self._heap.push(held)
+        else:
+            self._heap.replace(held, held)
 
-    def _pop(self) -> str:
-        while True:
-            rank = heappop(self._heap)
-            if self._ranks.get(key := rank[2]) is rank:
-                del self._ranks[key]
-                self._level = rank[0]
-                return key
+    def _victim(self) -> Held | None:
+        if not self._heap.items:
+            return None
+        held: Held = self._heap.items[0]
+        self._level = held.priority
+        return held
 
-    def _remove(self, key: str) -> None:
-        del self._ranks[key]
+    def _remove(self, held: Held) -> None:
+        self._heap.remove(held)

@@ -1,22 +1,24 @@
 """Least recently used: the cache that most users have today."""
 
-from collections import OrderedDict
-
-from ..model import Capacity, Request
-from .eager import Eager
+from ..core.links import Ring
+from ..core.table import Table
+from ..model import Capacity
+from .eager import Eager, Held
 
 
 class Lru(Eager):
-    def __init__(self, capacity: Capacity) -> None:
-        super().__init__(capacity)
-        self._order: OrderedDict[str, None] = OrderedDict()
+    def __init__(self, capacity: Capacity, table: Table | None = None) -> None:
+        super().__init__(capacity, table)
+        self._order = Ring()
 
-    def _rank(self, request: Request, count: int) -> None:
-        self._order[request.key] = None
-        self._order.move_to_end(request.key)
+    def _rank(self, held: Held, weight: float, new: bool) -> None:
+        if not new:
+            held.unlink()
+        self._order.append(held)
 
-    def _pop(self) -> str:
-        return self._order.popitem(False)[0]
+    def _victim(self) -> Held | None:
+        held: Held | None = self._order.oldest()
+        return held
 
-    def _remove(self, key: str) -> None:
-        del self._order[key]
+    def _remove(self, held: Held) -> None:
+        held.unlink()

@@ -2,7 +2,8 @@
 
 The chain runs with k = the capacity over the mean size of the keys loaded lately, and starts afresh when
 that has drifted by a factor of two. A key is loaded when the chain loads it and a request waits for it.
-Room is made among the keys that the chain has let go, and only then among those it holds.
+Room is made among the keys that the chain has let go, and only then among those it holds. The chain cannot
+see that a large key pushes out many small ones, so other large keys that wait are passed through its room.
 
 Invariants: the held keys fit the bytes after every move. Every key that the chain holds is held. Every
 waiting request is open in the chain, also after a restart. `cost` is what this plan pays, not the chain.
@@ -13,19 +14,45 @@ put off until as many requests have arrived since the last one.
 Departure from the paper: it has no sizes, and no bound is claimed for them.
 """
 
-from collections.abc import Callable, Iterable
-from heapq import heapify, heappop, heappush
-from math import inf
+from __future__ import annotations
+
+import math
+from operator import attrgetter
 from random import Random
 from typing import Final
 
-from ..model import Request
-from .protocol import DROP, EVICT, LOAD, Move, Policy
+from ..core.heaps import Heap, Item
+from ..core.links import Part, Ring
+from ..core.plan import Plan
+from ..core.table import Record, Table
+from ..model import Capacity, Request
+from .paper import Paper, most_pages
 
 _SHORTEST_MEMORY: Final = 1024  # loads that the mean size looks back on, at the least
+_FLUSH: Final = 3.0  # A load is a flush if it pushes out this many keys, and so many times its own weight.
 
 
-class _Lottery:
+def paper_policy(capacity: Capacity, seed: int, rounding: str, table: Table | None = None) -> Plan:
+    """The chain itself for a number of objects; for bytes, a plan that takes the chain as advice."""
+    return (BytePlan if capacity.in_bytes else Paper)(capacity.limit, seed, rounding, table)
+
+
+class Parcel(Item):
+    """A key that is held, and so in a lottery, or else waited for, and perhaps in the ring for its size."""
+
+    __slots__ = ("lottery", "record", "size", "waiters", "weight")
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self.size = 0
+        self.weight = 0.0
+        self.lottery: Lottery | None = None
+        self.waiters: dict[Request, None] | None = None
+        self.older = self.younger = None
+        self.turn = 0
+
+
+class Lottery(Part):
     """Keys to evict, drawn with chances in proportion to bytes over weight.
 
     When k is off, which it may be by a factor of two, any fixed order of eviction has a loop that defeats
@@ -34,191 +61,253 @@ class _Lottery:
     """
 
     def __init__(self, random: Random) -> None:
-        self.tickets: dict[str, tuple[float, str, float]] = {}  # alarm, key, weight per byte
-        self._heap: list[tuple[float, str, float]] = []  # with stale tickets
+        self.heap = Heap()
         self._now = 0.0
         self._random = random
 
-    def add(self, key: str, value: float) -> None:
-        if len(self._heap) > 2 * len(self.tickets) + 8 or 0 < value < self._now * 1e-9:
+    def add(self, parcel: Parcel) -> None:
+        if parcel.lottery is not None:
+            parcel.lottery.heap.remove(parcel)
+        if 0 < parcel.weight / parcel.size < self._now * 1e-9:  # Its alarm would be lost in rounding.
             self._now = 0.0
-            self.tickets = {other: self._ticket(other, old[2]) for other, old in self.tickets.items()}
-            self._heap = list(self.tickets.values())
-            heapify(self._heap)
-        self.tickets[key] = ticket = self._ticket(key, value)
-        heappush(self._heap, ticket)
+            others = self.heap.items
+            self.heap = Heap()
+            for other in others:
+                self._set_alarm(other)
+        parcel.lottery = self
+        self._set_alarm(parcel)
 
-    def draw(self) -> str:
-        while True:
-            ticket = heappop(self._heap)
-            if self.tickets.get(ticket[1]) is ticket:
-                self._now = ticket[0]
-                return self.tickets.pop(ticket[1])[1]
+    def draw(self) -> Parcel:
+        parcel: Parcel = self.heap.items[0]
+        self._now = parcel.priority
+        return parcel
 
-    def _ticket(self, key: str, value: float) -> tuple[float, str, float]:
-        return self._now + value * self._random.expovariate(1.0), key, value
+    def _set_alarm(self, parcel: Parcel) -> None:
+        chance = 1.0 - self._random.random()
+        parcel.priority = self._now - parcel.weight / parcel.size * math.log(chance)
+        self.heap.push(parcel)
 
 
-class BytePlan:
-    def __init__(self, limit: int, seed: int, new_chain: Callable[[int], Policy]) -> None:
-        self.moves: list[Move] = []
-        self.due = inf
-        self.cost = 0.0
+class BytePlan(Plan):
+    def __init__(self, limit: int, seed: int, rounding: str, table: Table | None = None) -> None:
+        super().__init__(table)
         self._limit = self._free = limit
-        self._now = -inf
-        self._sizes: dict[str, int] = {}  # of the held keys, each of which is in one of the lotteries
+        self._now = -math.inf
         random = Random(f"bytes {seed}")
-        self._advised, self._spare = _Lottery(random), _Lottery(random)
-        self._waiting: dict[str, dict[Request, None]] = {}
-        self._latest: dict[str, Request] = {}  # for each key in _waiting
+        self._advised, self._spare = Lottery(random), Lottery(random)
+        self._by_size = [Ring() for _ in range(65)]  # waiting keys that are worth a load, by octave
+        self._squeezed: list[Record] = []  # keys that the chain may hold, though this plan does not
 
-        self._new_chain = new_chain
-        self._k = 1
-        self._chain = new_chain(1)
+        self._seed, self._rounding = seed, rounding
+        self._k = 1.0
+        self._chain = Paper(1, seed, rounding, self.table)
         self._past_reports: dict[str, float] = {}
         self._seen_keys = self._seen_bytes = 0.0
         self._until_restart = 0
 
-    def arrive(self, request: Request) -> bool:
-        key = request.key
+    def take(self, record: Record, request: Request) -> bool:
         self._now = max(self._now, request.time)
         self._until_restart -= 1
-        held = key in self._sizes
-        if not held:
-            if key not in self._waiting:
-                self._observe(1, request.size)
-            self._waiting.setdefault(key, {})[request] = None
-            self._latest[key] = request
-        self._chain.arrive(request)
+        parcel: Parcel | None = record.wrapping
+        if parcel is None:
+            parcel = record.wrapping = Parcel(record)
+            self._observe(1, request.size)
+        if parcel.lottery is None:
+            self._wait(parcel, request)
+        self._chain.take(record, request)
         self.due = self._chain.due
-        return held
+        return parcel.lottery is not None
 
     def step(self) -> None:
         chain = self._chain
-        if self._now < chain.due < inf:
+        if self._now < chain.due < math.inf:
             self._now = chain.due
         chain.step()
         self.due = chain.due
-        if not chain.moves:
+        if not chain.moves.count:
             return
-        squeezed: list[str] = []
-        for move in chain.moves:
-            if move[0] == LOAD:
-                if move[1] in self._waiting:
-                    squeezed += self._load(self._latest[move[1]])
-                else:
-                    self._transfer(move[1], self._spare, self._advised)
-                    squeezed.append(move[1])
-            elif move[0] == EVICT:
-                self._transfer(move[1], self._advised, self._spare)
-            else:
-                self._drop(move[1])
+        for at in range(chain.moves.count):
+            move = chain.moves.made[at]
+            parcel = move.record.wrapping
+            if parcel is None:
+                if move.op == "load":
+                    self._squeezed.append(move.record)
+            elif move.op == "drop":
+                self._drop(parcel, move.request)
+            elif parcel.lottery is not None:
+                (self._advised if move.op == "load" else self._spare).add(parcel)
+            elif move.op == "load":
+                self._load(parcel)
         chain.moves.clear()
-        # The chain is told only now, because it was some moves ahead.
-        for key in squeezed:
-            if key not in self._sizes:
-                chain.forget(key)
+        self._tell_chain()  # Only now, because it was some moves ahead.
 
     def windows(self) -> int:
         return self._chain.windows()
 
-    def held(self) -> Iterable[str]:
-        return self._sizes.keys()
+    def held(self) -> list[Record]:
+        return [parcel.record for parcel in self._spare.heap.items + self._advised.heap.items]
 
-    def shed(self) -> str | None:
-        if not self._sizes:
+    def shed(self) -> Record | None:
+        if not self._count():
             return None
-        key = self._evict()
-        self._chain.forget(key)
-        return key
+        record = self._evict(self._draw()).record
+        self._tell_chain()
+        return record
 
     def forget(self, key: str) -> None:
-        if key in self._sizes:
-            self._free += self._sizes.pop(key)
-            self._advised.tickets.pop(key, None)
-            self._spare.tickets.pop(key, None)
-            self._chain.forget(key)
+        parcel = self._held(key)
+        if parcel is not None:
+            self._let_go(parcel)
+            self._tell_chain()
 
     def resize(self, key: str, size: int, weight: float) -> None:
-        if key not in self._sizes:
+        parcel = self._held(key)
+        if parcel is None or parcel.lottery is None:
             return
-        growth = size - self._sizes[key]
-        self._sizes[key] = size
-        self._free -= growth
-        (self._spare if key in self._spare.tickets else self._advised).add(key, weight / size)
-        self._chain.resize(key, size, weight)
         if size > self._limit:
-            self.forget(key)
-            self.moves.append((EVICT, key))
-            return
-        while self._free < 0:
-            self.shed()
-        self._observe(0, growth)
+            self._evict(parcel)
+        else:
+            growth = size - parcel.size
+            self._free -= growth
+            parcel.size, parcel.weight = size, weight
+            parcel.lottery.add(parcel)
+            self._chain.resize(key, size, weight)
+            self._make_room(0)
+            self._observe(0, growth)
+        self._tell_chain()
 
     def report(self) -> dict[str, float]:
         return {
             name: figure + self._past_reports.get(name, 0.0) for name, figure in self._chain.report().items()
         }
 
-    def _load(self, latest: Request) -> list[str]:
-        """Load a key that is waited for, and return those evicted for it."""
-        key, evicted = latest.key, []
-        while self._free < latest.size:
-            evicted.append(self._evict())
-        self._free -= latest.size
-        self._sizes[key] = latest.size
-        self._advised.add(key, latest.weight / latest.size)
-        self.moves.append((LOAD, key))
-        self.cost += latest.weight
-        del self._latest[key]
-        for request in self._waiting.pop(key):
-            self._charge_delay(request)
-        return evicted
+    # Waiting keys.
 
-    def _evict(self) -> str:
-        key = (self._spare if self._spare.tickets else self._advised).draw()
-        self._free += self._sizes.pop(key)
-        self.moves.append((EVICT, key))
-        return key
+    def _wait(self, parcel: Parcel, request: Request) -> None:
+        if parcel.waiters is None:
+            parcel.waiters = {}
+        parcel.waiters[request] = None
+        parcel.size, parcel.weight = request.size, float(request.weight)
+        worth_a_load = request.penalty is None or float(request.penalty) >= parcel.weight
+        if parcel.older is not None or worth_a_load:
+            parcel.unlink()
+            self._peers(parcel).append(parcel)
 
-    def _drop(self, request: Request) -> None:
-        waiters = self._waiting.get(request.key, {})
-        if request in waiters:
-            del waiters[request]
-            if not waiters:
-                del self._waiting[request.key], self._latest[request.key]
-            self.moves.append((DROP, request))
-            self.cost += request.penalty or 0.0
-            self._charge_delay(request)
+    def _peers(self, parcel: Parcel) -> Ring:
+        return self._by_size[math.frexp(parcel.size)[1]]
 
-    def _charge_delay(self, request: Request) -> None:
-        if request.delay is not None:
-            self.cost += request.delay.cost(min(self._now, request.deadline) - request.time)
+    def _load(self, parcel: Parcel) -> None:
+        parcel.unlink()
+        before = self._count()
+        lost = self._make_room(parcel.size)
+        if before - self._count() >= _FLUSH and lost >= _FLUSH * parcel.weight:
+            self._pass_through(self._peers(parcel), lost)
+        self._serve(parcel)
 
-    @staticmethod
-    def _transfer(key: str, source: _Lottery, target: _Lottery) -> None:
-        ticket = source.tickets.pop(key, None)
-        if ticket is not None:
-            target.add(key, ticket[2])
+    def _pass_through(self, peers: Ring, budget: float) -> None:
+        """Serve waiting keys in the room that a flush has made, since each would otherwise flush it again.
+
+        They weigh no more than what was pushed out, so if this was needless it has about doubled that loss.
+        """
+        while (parcel := peers.oldest()) is not None:
+            parcel.unlink()
+            if parcel.weight > budget:
+                peers.append(parcel)  # It must not stand in the others' way the next time.
+                return
+            budget -= parcel.weight
+            self._make_room(parcel.size)
+            self._serve(parcel)
+            self._evict(parcel)
+
+    def _serve(self, parcel: Parcel) -> None:
+        """Hold a waiting key, for which there is room."""
+        self._free -= parcel.size
+        self._advised.add(parcel)
+        self.moves.add("load", parcel.record)
+        self.cost += parcel.weight
+        for request in parcel.waiters or ():
+            self.cost += request._delay_cost(self._now)
+        parcel.waiters = None
+
+    def _drop(self, parcel: Parcel, request: Request) -> None:
+        if parcel.waiters is None or request not in parcel.waiters:
+            return
+        del parcel.waiters[request]
+        self.moves.drop(parcel.record, request)
+        self.cost += float(request.penalty or 0) + request._delay_cost(self._now)
+        if not parcel.waiters:
+            parcel.unlink()
+            self._delete(parcel)
+
+    # Held keys.
+
+    def _count(self) -> int:
+        return len(self._spare.heap.items) + len(self._advised.heap.items)
+
+    def _held(self, key: str) -> Parcel | None:
+        record = self.table.find(key)
+        parcel = None if record is None else record.wrapping
+        return parcel if parcel is not None and parcel.lottery is not None else None
+
+    def _draw(self) -> Parcel:
+        return (self._spare if self._spare.heap.items else self._advised).draw()
+
+    def _make_room(self, size: int) -> float:
+        """Returns the weight evicted."""
+        lost = 0.0
+        while self._free < size:
+            lost += self._evict(self._draw()).weight
+        return lost
+
+    def _evict(self, parcel: Parcel) -> Parcel:
+        self._let_go(parcel)
+        self.moves.add("evict", parcel.record)
+        return parcel
+
+    def _let_go(self, parcel: Parcel) -> None:
+        if parcel.lottery is self._advised:
+            self._advised.heap.remove(parcel)
+            self._squeezed.append(parcel.record)
+        else:
+            self._spare.heap.remove(parcel)
+        self._free += parcel.size
+        self._delete(parcel)
+
+    def _delete(self, parcel: Parcel) -> None:
+        parcel.record.wrapping = None
+        self.table.release(parcel.record)
+
+    # The chain.
+
+    def _tell_chain(self) -> None:
+        while self._squeezed:
+            self._chain.forget(self._squeezed.pop().key)
 
     def _observe(self, keys: int, size: int) -> None:
         """Add to the running mean of sizes, and restart the chain if it has drifted."""
         self._seen_keys += keys
         self._seen_bytes = max(self._seen_bytes + size, self._seen_keys)
-        if self._seen_keys > 4 * len(self._sizes) + _SHORTEST_MEMORY:
+        if self._seen_keys > 4 * self._count() + _SHORTEST_MEMORY:
             self._seen_keys /= 2
             self._seen_bytes /= 2
-        k = max(1, int(self._limit * self._seen_keys / self._seen_bytes))
+        k = max(1.0, self._limit * self._seen_keys / self._seen_bytes // 1)
         if self._until_restart <= 0 and not self._k < 2 * k < 4 * self._k:
             self._restart(k)
 
-    def _restart(self, k: int) -> None:
+    def _restart(self, k: float) -> None:
         self._past_reports = self.report()
-        self._k, self._chain = k, self._new_chain(k)
-        for key in list(self._advised.tickets):
-            self._transfer(key, self._advised, self._spare)
-        waiting = [request for waiters in self._waiting.values() for request in waiters]
-        for request in sorted(waiting, key=lambda request: request.time):
-            self._chain.arrive(request)
+        self._chain.dissolve()
+        self._k = k
+        pages = int(min(k, most_pages(self._rounding)))
+        self._chain = Paper(min(pages, self._limit), self._seed, self._rounding, self.table)
+        for parcel in list(self._advised.heap.items):
+            self._spare.add(parcel)
+        waiting: list[Request] = []
+        for record in self.table.records.values():
+            if record.wrapping is not None:
+                waiting += record.wrapping.waiters or ()
+        waiting.sort(key=attrgetter("time"))
+        for request in waiting:
+            self._chain.take(self.table.open(request.key), request)
         self._until_restart = len(waiting)
         self.due = self._chain.due

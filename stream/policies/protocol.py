@@ -1,21 +1,14 @@
-"""What the controller asks of a policy.
+"""A policy that is written against keys alone, with no share in the controller's records.
 
-A policy keeps a *plan*: a cache of its own, with its own waiting requests, that never sees the real one.
-It writes what it does into `moves`, and the controller follows lazily. A policy promises that
-
-- the keys it holds fit the capacity after every move, each at the size that it was loaded with;
-- every request is a hit in the plan, or is answered by a LOAD of its key or a DROP no later than
-  its deadline, and only a request with a penalty is dropped;
-- its moves depend on its calls and its seed alone, never on the order of a set of strings.
-
-Requests arrive in order of `time`, and none is larger than the capacity. The caller may `step` ahead of
-the clock (loads take time; too many windows are open), so a request may arrive with a deadline before
-that of a step already taken.
+It makes the promises of core/plan.py, and its methods are those of a `Plan`. This is the easy way to write
+one, at the price of a second look-up for each request and move.
 """
 
 from collections.abc import Iterable
 from typing import Final, Literal, Protocol
 
+from ..core.plan import Plan
+from ..core.table import Record
 from ..model import Request
 
 LOAD: Final = 0
@@ -28,43 +21,71 @@ Move = tuple[Literal[0], str] | tuple[Literal[1], str] | tuple[Literal[2], Reque
 class Policy(Protocol):
     moves: list[Move]
     """Always the same list. The policy appends, and the caller empties it after each call."""
-
     due: float
-    """When `step` next has work; infinite if it has none, or only requests that can wait for ever."""
-
     cost: float
-    """What the plan has paid so far: loads, penalties and delay."""
 
-    def arrive(self, request: Request) -> bool:
-        """Take a request. True if the plan holds its key, which answers it."""
+    def arrive(self, request: Request) -> bool: ...
+    def step(self) -> None: ...
+    def windows(self) -> int: ...
+    def held(self) -> Iterable[str]: ...
+    def shed(self) -> str | None: ...
+    def forget(self, key: str) -> None: ...
+    def resize(self, key: str, size: int, weight: float) -> None: ...
+    def report(self) -> dict[str, float]: ...
+
+
+class Adapted(Plan):
+    """Such a policy as a plan."""
+
+    def __init__(self, policy: Policy) -> None:
+        super().__init__()
+        self._policy = policy
+        self._paid = 0.0
+        self.due = policy.due
+
+    def take(self, record: Record, request: Request) -> bool:
+        hit = self._policy.arrive(request)
+        self._translate()
+        return hit
 
     def step(self) -> None:
-        """Do the one earliest piece of work, whether or not its time has come.
-
-        Repeated, this answers every request and closes every window, also those without a deadline.
-        """
+        self._policy.step()
+        self._translate()
 
     def windows(self) -> int:
-        """How many requests, answered or not, the plan has in memory until some later `step`."""
+        return self._policy.windows()
 
-    def held(self) -> Iterable[str]:
-        """The keys that the plan holds."""
+    def held(self) -> list[Record]:
+        return [self._record(key) for key in self._policy.held()]
 
-    def shed(self) -> str | None:
-        """EVICT the least valuable key and name it; None if the plan is empty.
-
-        Called when the real cache has less room than the plan thinks, as with pinned keys.
-        """
+    def shed(self) -> Record | None:
+        key = self._policy.shed()
+        self._translate()
+        return None if key is None else self._record(key)
 
     def forget(self, key: str) -> None:
-        """Stop holding `key`, if it is held, without a move: its load failed, or it is gone or stale."""
+        self._policy.forget(key)
+        self._translate()
 
     def resize(self, key: str, size: int, weight: float) -> None:
-        """Correct a held key's size and weight, if it is held, and EVICT until the plan fits again."""
+        self._policy.resize(key, size, weight)
+        self._translate()
 
     def report(self) -> dict[str, float]:
-        """Figures for monitoring, where they apply.
+        return self._policy.report()
 
-        `fractional_cost` and `rounded_cost` of the paper's solvers; `guarded` adds `following_paper`
-        (0 or 1), `switches`, `paper_cost` and `fast_cost`. None but `following_paper` ever falls.
-        """
+    def _record(self, key: str) -> Record:
+        """A key with no record is neither resident nor waited for, so a blank one will do."""
+        return self.table.find(key) or Record(key)
+
+    def _translate(self) -> None:
+        policy = self._policy
+        for move in policy.moves:
+            if move[0] == DROP:
+                self.moves.drop(self._record(move[1].key), move[1])
+            else:
+                self.moves.add("load" if move[0] == LOAD else "evict", self._record(move[1]))
+        policy.moves.clear()
+        self.due = policy.due
+        self.cost += policy.cost - self._paid
+        self._paid = policy.cost

@@ -1,116 +1,107 @@
-"""The records and queues in which `fast` keeps its keys. ranking.py says how they are used.
-
-A queue is a ring linked through its records, because moving a key then takes no hashing and no allocation.
-"""
+"""What `fast` knows of a key, and the queues in which it keeps them. ranking.py says how they are used."""
 
 from __future__ import annotations
 
-from math import inf
+import math
+from typing import Final
 
+from ..core.heaps import Item
+from ..core.links import Link, Part, Ring
+from ..core.table import Record
 from ..model import Request
 from .kinds import Kinds
 from .readers import Reader, Series
 from .reuse import OLDEST, YOUNGEST, Kind, bucket
 
-_FOR_EVER = 1 << 62
+_FOR_EVER: Final = 1 << 62
+_OLDEST: Final = OLDEST
+_YOUNGEST: Final = YOUNGEST
 
 
-class Entry:
-    """A key that is held, waited for, or only remembered."""
+class Entry(Link):
+    """A key that is held, waited for, or only remembered. It is linked while it is in a queue."""
 
     __slots__ = (
-        "claimant", "displaced_by", "due", "held", "home", "index", "key", "listed", "older", "paid",
-        "penalties", "queued", "score", "series", "size", "soft", "tick", "weight", "younger",
+        "claimant", "displaced_by", "due", "held", "home", "index", "listed", "must_load", "paid", "paid_at",
+        "penalties", "record", "sampled", "score", "series", "size", "soft", "stands_for", "tick", "weight",
     )  # fmt: skip
 
-    key: str
     weight: float
     size: int
-    held: bool
     tick: int  # of its latest request
-    score: int  # how often it has been asked for
-    listed: int  # how often it stands in the history
-    displaced_by: int  # the number of the load that last pushed it out
     home: Queue  # the queue for its kind and its weight / size
-
-    queued: bool  # whether it is in some queue
-    older: Entry  # its neighbours there; set only while `queued`
-    younger: Entry
-
-    series: Series | None
+    stands_for: int  # how many requests its latest stands for in the census; mostly 0
     index: int  # set only with `series`
-    claimant: Reader | None
+    due: float  # set only with `must_load`
+    penalties: float  # of the requests in `soft`; set only with that
 
-    due: float | None  # when it must be loaded
-    soft: dict[int, Request] | None  # waiting requests with a penalty or a delay, by tick
-    penalties: float  # their sum; set only with `soft`
-    paid: tuple[float, int] | None  # penalties since its last load that were above the rent, as of a tick
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self.older = self.younger = None
+        self.held = False
+        self.score = 0  # how often it has been asked for
+        self.listed = 0  # how often it stands in the history
+        self.displaced_by = -1  # the number of the load that last pushed it out
+        self.sampled = False  # whether it is in the census' list
 
-    def link(self, older: Entry) -> None:
-        """Join a queue, just after `older`."""
-        younger = older.younger
-        self.older, self.younger, self.queued = older, younger, True
-        older.younger = younger.older = self
+        self.series: Series | None = None
+        self.claimant: Reader | None = None
 
-    def unlink(self) -> None:
-        if self.queued:
-            self.older.younger, self.younger.older = self.younger, self.older
-            self.queued = False
-            del self.older, self.younger
+        self.must_load = False  # whether a request with no penalty waits
+        self.soft: dict[int, Request] | None = None  # waiting requests with a penalty or a delay, by tick
+        self.paid = 0.0  # penalties since its last load that were above the rent, as of the tick `paid_at`
+        self.paid_at = 0
 
     def release(self) -> None:
         """End a reader's claim on this key, if there is one."""
         if self.claimant is not None:
-            del self.claimant.claims[self.key]
+            del self.claimant.claims[self]
             self.claimant = None
 
 
-class Queue:
+class Queue(Item):
     """Keys of one kind and one weight / size, from old to young. Without a kind, keys of one fixed rank.
 
-    `rank` is that of the keys at the less valuable end, as far as their ticks lie from `earliest` to
-    `latest`. It is infinite while the queue is out of the heap.
+    Its priority is the rank of the keys at the less valuable end, as far as their ticks lie from `earliest`
+    to `latest`. It is infinite while the queue is out of the heap.
     """
 
     __slots__ = (
-        "aging", "earliest", "elders", "ends", "kind", "latest", "newcomer", "rank", "shelf", "value",
-        "young_end",
+        "aging", "earliest", "elders", "keys", "kind", "latest", "newcomer", "shelf", "value", "young_end",
     )  # fmt: skip
 
     kind: Kind  # set only if `aging`
     shelf: Shelf  # set only if it is some key's home
 
     def __init__(self, value: float, kind: Kind | None = None) -> None:
-        ends = self.ends = Entry()  # It closes the ring: the oldest key comes after it, the youngest before.
-        ends.older = ends.younger = ends
+        self.keys = Ring()
         self.value = value
         self.aging = kind is not None
         if kind is not None:
             self.kind = kind
-        self.rank = inf
+        self.priority = math.inf
         self.newcomer = 0.0  # the rank of a key that joins
         self.young_end = False
         self.earliest, self.latest = 0, _FOR_EVER
         self.elders: Queue | None = None
 
-    def last(self) -> Entry:
-        """The key at the less valuable end, as of the latest `rate`; `ends` if there is none."""
-        return self.ends.older if self.young_end else self.ends.younger
+    def last(self) -> Entry | None:
+        """The key at the less valuable end, as of the latest `rate`."""
+        entry = self.keys.older if self.young_end else self.keys.younger
+        return None if entry is self.keys else entry
 
     def rate(self, tick: int) -> float:
-        """Bring `rank` and its range up to date. The queue must not be empty."""
+        """Its rank now, for which the range of ticks is brought up to date. The queue must not be empty."""
         if not self.aging:
-            self.rank = self.value
             return self.value
-        density, ends = self.kind.density, self.ends
-        old, young = bucket(tick - ends.younger.tick), bucket(tick - ends.older.tick)
+        density, oldest, youngest = self.kind.density, self.keys.younger, self.keys.older
+        old, young = bucket(tick - oldest.tick), bucket(tick - youngest.tick)
         self.young_end = density[young] < density[old]
         number = young if self.young_end else old
-        self.earliest = tick - OLDEST[number]
-        self.latest = _FOR_EVER if density[number] == density[0] else tick - YOUNGEST[number]
+        self.earliest = tick - _OLDEST[number]
+        self.latest = _FOR_EVER if density[number] == density[0] else tick - _YOUNGEST[number]
         self.newcomer = self.value * density[0]
-        self.rank = self.value * density[number]
-        return self.rank
+        return self.value * density[number]
 
     def retire(self, tick: int) -> Queue | None:
         """Move keys that are past the kind's valley to a second queue, and return it if there were any.
@@ -119,23 +110,18 @@ class Queue:
         """
         if not self.aging or self.elders is self:
             return None
-        ends, before = self.ends, tick - self.kind.valley
-        first = rest = ends.younger
-        while rest is not ends and rest.tick < before:
-            rest = rest.younger
-        if rest is first:
-            return None
-        if self.elders is None:
-            self.elders = Queue(self.value, self.kind)
-            self.elders.elders = self.elders
-        last, target = rest.older, self.elders.ends
-        ends.younger, rest.older = rest, ends
-        first.older, target.older.younger = target.older, first
-        last.younger, target.older = target, last
-        return self.elders
+        target = None
+        while (entry := self.keys.oldest()) is not None and entry.tick < tick - self.kind.valley:
+            if self.elders is None:
+                self.elders = Queue(self.value, self.kind)
+                self.elders.elders = self.elders
+            target = self.elders
+            entry.unlink()
+            target.keys.append(entry)
+        return target
 
 
-class Shelf:
+class Shelf(Part):
     """The queues for one weight / size, by the number of their kind."""
 
     __slots__ = ("kinds", "queues", "value")

@@ -12,22 +12,23 @@ A key in a series gets a second look when its turn comes. If a reader is approac
 it moves to a queue of fixed rank until the reader gets there or leaves, or its turn comes again.
 """
 
+import math
 from collections import deque
-from heapq import heapify, heappop, heappush, heapreplace
-from itertools import count
-from math import exp, inf, log2
 
+from ..core.heaps import Heap
+from ..core.links import Part
+from ..core.plan import Moves
+from ..core.table import Record, Table
 from ..model import Capacity, Request
 from .kinds import Kinds
-from .protocol import EVICT, Move
 from .queues import Entry, Queue, Shelf
 from .readers import Readers
 from .reuse import bucket
 
 _CENSUS = 4096  # About so many of the keys in sight are counted at a refit, and stand for the rest.
-_RECENT_SHELVES = 256
 _LEAST_HISTORY = 4096
 _MOST_READERS = 1 << 16
+_SCATTER = 0x9E3779B1  # Multiplying by this makes a tick's middle bits look random.
 
 
 def history_limit(held: int) -> int:
@@ -35,7 +36,7 @@ def history_limit(held: int) -> int:
     return max(_LEAST_HISTORY, held, min(8 * held, 1 << 19))
 
 
-class Displaced:
+class Displaced(Part):
     """The keys that the latest load pushed out, not counting keys worth much less than those before."""
 
     __slots__ = ("load", "rank", "size", "weight")
@@ -43,80 +44,74 @@ class Displaced:
     def __init__(self) -> None:
         self.load = 0  # the number of that load, with which the keys are marked
         self.rank = 0.0  # of the last of them
-        self.size = 0  # of them all
+        self.size = 0.0  # of them all
         self.weight = 0.0
 
     def add(self, entry: Entry, rank: float, load: int) -> None:
         if rank * 4.0 < self.rank:
             return
         if load != self.load:
-            self.load, self.size, self.weight = load, 0, 0.0
+            self.load, self.size, self.weight = load, 0.0, 0.0
         entry.displaced_by = load
         self.rank = rank
         self.size += entry.size
         self.weight += entry.weight
 
 
-class Ranking:
-    def __init__(self, capacity: Capacity, moves: list[Move]) -> None:
-        self.entries: dict[str, Entry] = {}
+class Ranking(Part):
+    def __init__(self, capacity: Capacity, table: Table, moves: Moves) -> None:
         self.held = 0
         self.price = 0.0
         """What room is worth, per byte and tick: a running mean of the ranks evicted."""
         self.displaced = Displaced()
+        self._known = 0  # how many keys have an entry
         self._slack = 0.0  # a running mean of the ticks from a key's latest request to its load
-        self._moves = moves
+        self._table, self._moves = table, moves
         self._loads = 0
         self._in_bytes = capacity.in_bytes
         self._free = capacity.limit
         self._kinds = Kinds()
         self._shelves: dict[int, Shelf] = {}
-        self._recent_shelves: dict[float, Shelf] = {}  # by the exact weight / size
         self._claimed: dict[int, Queue] = {}
         self._passed = Queue(0.0)
-        self._heap: list[tuple[float, int, Queue]] = []  # An item is void if its queue's rank differs.
-        self._turns = count()
+        self._heap = Heap()  # of the queues
+        self._turn = 0
         self._history: deque[Entry] = deque()
         self._readers = Readers(_LEAST_HISTORY)
-        self._samples: list[tuple[Entry, int, int]] = []  # key, tick, and the requests it stands for
+        self._census: list[Entry] = []
         self._tick = self._next_sample = self._next_chores = self._last_refit = 0
         self._next_refit = 32
 
-    def touch(self, request: Request) -> Entry:
+    def touch(self, record: Record, request: Request) -> Entry:
         """Learn from a request, and put its key at the young end of the right queue."""
-        tick = self._tick = self._tick + 1
-        key = request.key
-        entry = self.entries.get(key)
+        self._tick += 1
+        weight, size = float(request.weight), request.size if self._in_bytes else 1
+        entry: Entry | None = record.entry
         if entry is None:
-            entry = self.entries[key] = Entry()
-            entry.key = key
-            entry.held = False
-            entry.due = entry.soft = entry.paid = entry.series = entry.claimant = None
-            entry.listed = entry.score = number = 0
-            entry.displaced_by = -1
-            weight = entry.weight = request.weight
-            size = entry.size = request.size if self._in_bytes else 1
-            shelf = self._recent_shelves.get(weight / size) or self._shelf(weight / size)
+            entry = record.entry = Entry(record)
+            self._known += 1
+            number = 0
+            shelf = self._appraise(entry, weight, size)
         else:
-            gap, home = tick - entry.tick, entry.home
+            gap, home = self._tick - entry.tick, entry.home
             home.kind.reused[bucket(gap)] += 1.0
             entry.score = self._kinds.score(entry.score, gap)
             number = self._kinds.of_repeat(entry.score, gap)
             entry.unlink()
             entry.release()
-            shelf = home.shelf
-            if self._in_bytes and not entry.held and request.size != entry.size:
-                shelf = self._appraise(entry, request.weight, request.size)
-            elif request.weight != entry.weight:
-                shelf = self._appraise(entry, request.weight, entry.size)
+            if entry.held:
+                size = entry.size
+            changed = weight != entry.weight or size != entry.size
+            shelf = self._appraise(entry, weight, size) if changed else home.shelf
         if request.series is not None and request.index is not None:
-            number = self._place(entry, request.series, request.index) or number
-        entry.tick = tick
+            number = self._place(entry, request.series, request.index, number)
+        entry.tick = self._tick
+        entry.stands_for = 0
         queue = entry.home = shelf.queue(number)
-        entry.link(queue.ends.older)
-        if queue.newcomer < queue.rank:
+        queue.keys.append(entry)
+        if queue.newcomer < queue.priority:
             self._offer(queue)
-        if tick >= self._next_sample:
+        if self._tick >= self._next_sample:
             self._sample(entry)
         return entry
 
@@ -129,36 +124,35 @@ class Ranking:
         self._free -= entry.size
         self.held += 1
         self._slack += (self._tick - entry.tick - self._slack) / 256.0
-        if not entry.queued:
+        if entry.older is None:
             self._enqueue(entry, self._passed)
 
-    def evict(self) -> str:
+    def evict(self) -> Record:
         """Evict the key of the lowest rank. Some key must be held."""
-        queue = self._lowest()
-        entry = queue.last()
-        self.displaced.add(entry, queue.rank, self._loads)
+        entry = self._lowest()
+        self.displaced.add(entry, self._heap.items[0].priority, self._loads)
         self.forget(entry)
-        self._moves.append((EVICT, entry.key))
-        return entry.key
+        self._moves.add("evict", entry.record)
+        return entry.record
 
     def harm(self, entry: Entry, enough: float) -> float:
         """The surplus of all the keys that would go to make room for this one, counted up to `enough`."""
         harm, needed = 0.0, entry.size - self._free
         taken: list[tuple[Entry, Queue, bool]] = []  # a key, its queue, and whether it was the youngest
         while needed > 0 and harm <= enough:
-            queue = self._lowest()
-            victim = queue.last()
+            victim = self._lowest()
+            queue = self._heap.items[0]
             taken.append((victim, queue, queue.young_end))
             victim.unlink()
             harm += self.surplus(victim)
             needed -= victim.size
         for victim, queue, young_end in reversed(taken):
-            victim.link(queue.ends.older if young_end else queue.ends)
+            victim.link(queue.keys.older if young_end else queue.keys)
             self._offer(queue)
         return harm
 
     def remember(self, entry: Entry) -> None:
-        """Keep the record of a key that is not held until the history has moved on."""
+        """Keep the entry of a key that is not held until the history has moved on."""
         entry.listed += 1
         self._history.append(entry)
 
@@ -179,7 +173,7 @@ class Ranking:
             entry.release()
             entry.unlink()
             entry.home = shelf.queue(entry.home.kind.number)
-            self._enqueue(entry, entry.home)
+            entry.home.keys.append(entry)
             self._offer(entry.home)
         while self._free < 0:
             self.evict()
@@ -195,64 +189,65 @@ class Ranking:
             return max(surplus, chance * entry.weight - wait * rent)
         return surplus
 
-    def _lowest(self) -> Queue:
-        """The queue whose `last` is the held key of the lowest rank. Some key must be held."""
+    def _lowest(self) -> Entry:
+        """The held key of the lowest rank, whose queue is then the first in the heap. There must be one."""
         if self._readers.next_lapse <= self._tick:
             self._review_claims()
-        heap = self._heap
         while True:
-            rank, _, queue = heap[0]
+            queue: Queue = self._heap.items[0]
             entry = queue.last()
-            if rank != queue.rank:
-                heappop(heap)
-            elif entry is queue.ends:
-                heappop(heap)
-                queue.rank = inf
+            if entry is None:
+                self._heap.remove(queue)
+                queue.priority = math.inf
             elif entry.tick < queue.earliest or entry.tick > queue.latest:
-                heapreplace(heap, (queue.rate(self._tick), next(self._turns), queue))
+                self._rank(queue, queue.rate(self._tick))
             elif not entry.held:
                 entry.unlink()
             elif entry.series is None or not self._spare(entry, queue):
-                return queue
+                return entry
 
     def _appraise(self, entry: Entry, weight: float, size: int) -> Shelf:
         entry.weight, entry.size = weight, size
-        return self._recent_shelves.get(weight / size) or self._shelf(weight / size)
-
-    def _shelf(self, value: float) -> Shelf:
-        level = round(2 * log2(value + 1e-60))
+        level = math.floor(2 * math.log2(weight / size + 1e-60) + 0.5)
         shelf = self._shelves.get(level)
         if shelf is None:
-            shelf = self._shelves[level] = Shelf(2 ** (level / 2), self._kinds)
-        if len(self._recent_shelves) >= _RECENT_SHELVES:
-            self._recent_shelves.clear()
-        self._recent_shelves[value] = shelf
+            shelf = self._shelves[level] = Shelf(math.pow(2, level / 2), self._kinds)
         return shelf
 
     def _enqueue(self, entry: Entry, queue: Queue) -> None:
-        entry.link(queue.ends.older)
-        if queue.rank == inf:
+        queue.keys.append(entry)
+        if queue.priority == math.inf:
             self._offer(queue)
 
     def _offer(self, queue: Queue) -> None:
         """Tell the heap that a queue may have a lower rank now."""
-        before = queue.rank
-        if queue.rate(self._tick) != before:
-            heappush(self._heap, (queue.rank, next(self._turns), queue))
+        rank = queue.rate(self._tick)
+        if rank != queue.priority:
+            self._rank(queue, rank)
+
+    def _rank(self, queue: Queue, rank: float) -> None:
+        """Among equal ranks, the queue that has had its rank longest comes first."""
+        is_new = queue.priority == math.inf
+        self._turn += 1
+        queue.priority, queue.turn = rank, self._turn
+        if is_new:
+            self._heap.push(queue)
+        else:
+            self._heap.replace(queue, queue)
 
     # Series.
 
-    def _place(self, entry: Entry, series: str, index: int) -> int | None:
-        """Note where a key stands. Returns the number of its kind, if a forecast can be made."""
+    def _place(self, entry: Entry, series: str, index: int, number: int) -> int:
+        """Note where a key stands. Returns the number of its kind: as given, unless there is a forecast."""
         reader = self._readers.see(series, index, self._tick)
         if entry.score and reader.born < entry.tick:
             # Claims account for readers that are on their way. The kinds learn only from surprises.
-            kind, number = entry.home.kind, bucket(self._tick - entry.tick)
-            kind.reused[number] -= 1.0
-            kind.lost[number] += 1.0
+            kind, age = entry.home.kind, bucket(self._tick - entry.tick)
+            kind.reused[age] -= 1.0
+            kind.lost[age] += 1.0
         entry.series, entry.index = reader.series, index
         wait = self._readers.forecast(reader, self._tick)
-        return None if wait is None else self._kinds.of_forecast(wait)
+        return self._kinds.of_forecast(wait) if wait < math.inf else number
 
     def _spare(self, entry: Entry, source: Queue) -> bool:
         """Move a key to another queue if it is worth more than the one in which its turn has come."""
@@ -266,26 +261,26 @@ class Ranking:
             # Either the key is let go if those readers leave, or it then waits for new ones.
             density = max(chance / wait, 1 / (wait + (1 - chance) / own))
             if density > own:
-                level = round(4 * log2(home.value * density))
-                if level not in self._claimed:
-                    self._claimed[level] = Queue(2 ** (level / 4))
-                if self._claimed[level].value <= source.rank:
+                level = math.floor(4 * math.log2(home.value * density) + 0.5)
+                claimed = self._claimed.get(level)
+                if claimed is None:
+                    claimed = self._claimed[level] = Queue(math.pow(2, level / 4))
+                if claimed.value <= source.priority:
                     return False
                 entry.unlink()
                 entry.claimant = reader
-                reader.claims[entry.key] = None
-                self._enqueue(entry, self._claimed[level])
+                reader.claims[entry] = None
+                self._enqueue(entry, claimed)
                 return True
-        if source.aging or home.value * own <= source.rank:
+        if source.aging or home.value * own <= source.priority:
             return False
         entry.unlink()
-        entry.link(home.ends)
+        entry.link(home.keys)
         self._offer(home)
         return True
 
     def _review_claims(self) -> None:
-        for key in self._readers.lapse(self._tick):
-            entry = self.entries[key]
+        for entry in self._readers.lapse(self._tick):
             entry.release()
             entry.unlink()
             self._enqueue(entry, self._passed)
@@ -295,9 +290,11 @@ class Ranking:
     def _sample(self, entry: Entry) -> None:
         """Note a request for the census. The gaps are uneven, or they could fall in step with a loop."""
         tick = self._tick
-        gap = 3 + len(self.entries) // _CENSUS + (tick * 0x9E3779B1 >> 16) % 3
-        self._samples.append((entry, tick, gap))
-        self._next_sample = tick + gap
+        entry.stands_for = 3 + self._known // _CENSUS + ((tick & 0x7FFFFFFF) * _SCATTER >> 16) % 3
+        if not entry.sampled:
+            entry.sampled = True
+            self._census.append(entry)
+        self._next_sample = tick + entry.stands_for
         if tick >= self._next_chores:
             self._do_chores()
 
@@ -308,44 +305,49 @@ class Ranking:
         self.price += (self.displaced.rank - self.price) / 8
         if tick >= self._next_refit:
             self._refit()
-        elif len(self._samples) > len(self.entries):
-            self._trim_samples()
+        elif len(self._census) > self._known:
+            self._trim_census()
         # Keys have aged, so every rank is out of date.
-        queues = dict.fromkeys(queue for _, _, queue in self._heap)
-        queues.update({elders: None for queue in queues if (elders := queue.retire(tick))})
+        queues = self._heap.items
+        for queue in queues.copy():
+            if (elders := queue.retire(tick)) is not None:
+                queues.append(elders)
+        self._heap = Heap()
         for queue in queues:
-            queue.rank = inf
-        filled = (queue for queue in queues if queue.ends.older is not queue.ends)
-        self._heap = [(queue.rate(tick), next(self._turns), queue) for queue in filled]
-        heapify(self._heap)
-        self._next_chores = tick + max(16, min(self.held // 16, 1024), 4 * len(self._heap))
+            queue.priority = math.inf
+        for queue in queues:
+            if queue.last() is not None:
+                self._offer(queue)
+        self._next_chores = tick + max(16, min(self.held // 16, 1024), 4 * len(self._heap.items))
 
     def _trim_history(self) -> None:
-        history, entries, tick, limit = self._history, self.entries, self._tick, history_limit(self.held)
+        limit = history_limit(self.held)
         self._readers.limit = min(limit, _MOST_READERS)
-        for _ in range(len(history) - limit):
-            entry = history.popleft()
+        for _ in range(len(self._history) - limit):
+            entry = self._history.popleft()
             entry.listed -= 1
-            if not (entry.listed or entry.held or entry.soft) and entry.due is None:
-                age = tick - entry.tick
-                if not age:  # It has just been asked for, and is about to wait.
-                    continue
-                del entries[entry.key]
-                if entry.queued:
-                    entry.unlink()
+            age = self._tick - entry.tick  # At 0 it has just been asked for, and is about to wait.
+            if age and not (entry.listed or entry.held or entry.must_load or entry.soft is not None):
+                entry.unlink()
                 entry.home.kind.lost[bucket(age)] += 1.0
-                entry.tick = 0  # It leaves the census.
+                entry.stands_for = 0
+                entry.record.entry = None
+                self._table.release(entry.record)
+                self._known -= 1
 
-    def _trim_samples(self) -> None:
-        """Keep only the requests that are still the latest for their keys."""
-        self._samples = [sample for sample in self._samples if sample[0].tick == sample[1]]
+    def _trim_census(self) -> None:
+        """Keep only the keys that have not been asked for since they were sampled."""
+        for entry in self._census:
+            entry.sampled = entry.stands_for > 0
+        self._census = [entry for entry in self._census if entry.sampled]
 
     def _refit(self) -> None:
         tick, held = self._tick, max(self.held, 1)
-        self._trim_samples()
-        for entry, then, stands_for in self._samples:
-            entry.home.kind.in_sight[bucket(tick - then)] += stands_for
-        self._kinds.refit(held, tick, self._slack, keep=exp((self._last_refit - tick) / max(6 * held, 8192)))
+        self._trim_census()
+        for entry in self._census:
+            entry.home.kind.in_sight[bucket(tick - entry.tick)] += entry.stands_for
+        keep = math.exp((self._last_refit - tick) / max(6 * held, 8192))
+        self._kinds.refit(held, tick, self._slack, keep)
         self.displaced.rank = 0.0
         self._last_refit = tick
         self._next_refit = tick + min(tick // 8, max(2048, held // 2))

@@ -11,21 +11,27 @@ a loop, without being told which is which.
 
 from __future__ import annotations
 
-from math import inf, isqrt, sqrt
+import math
 
-BUCKETS = 100
+from ..core.links import Part
+
+_BUCKETS = 100
 """Ages are counted in buckets, two to an octave."""
 
-_ENDS = [2 ** (number / 2) for number in range(BUCKETS)]
-OLDEST = [isqrt(2**number - 1) for number in range(BUCKETS)]  # the greatest age in each bucket
-YOUNGEST = [0, *(age + 1 for age in OLDEST[:-1])]
+_ENDS = [math.pow(2, number / 2) for number in range(_BUCKETS)]
+OLDEST = [math.ceil(end) - 1 for end in _ENDS]  # the greatest age in each bucket
+YOUNGEST = [0] + [age + 1 for age in OLDEST[:-1]]
 _SPAN = 22  # Buckets told apart: from a twelfth of the number of keys held to 170 times that number.
 _TRUST = 12  # The prior counts for as much as this many observed reuses.
 _FORECAST_TRUST = 2  # The same for a forecast.
 
 
 def bucket(age: int) -> int:
-    return (age * age).bit_length()
+    return min(math.frexp(float(age) * age)[1], _BUCKETS - 1)
+
+
+def _zeros() -> list[float]:
+    return [0.0] * _BUCKETS
 
 
 class Span:
@@ -36,7 +42,7 @@ class Span:
     def __init__(self, held: int, ticks: int) -> None:
         self.first = first = bucket(held // 12 + 1)
         self.count = min(_SPAN, bucket(ticks + held) + 3 - first)
-        self.widths = [_ENDS[first + n] * (1 - sqrt(0.5) if n else 1) for n in range(self.count)]
+        self.widths = [_ENDS[first + n] * (1 - math.sqrt(0.5) if n else 1) for n in range(self.count)]
 
     def first_guess(self, held: int) -> list[float]:
         """The chance of a reuse in each bucket, before any has been seen."""
@@ -72,50 +78,41 @@ class LifeTable:
         return max(1e-12, (count + imagined * prior) / (exposure + imagined))
 
 
-class Kind:
-    """Keys that are expected to behave alike. Every list is by bucket, and empty until `start`.
+class Kind(Part):
+    """Keys that are expected to behave alike. Every list is by bucket.
 
     `wait` is a forecast, in ticks, for kinds that are defined by one. The counts then only correct it.
     """
 
     __slots__ = (
-        "chances", "density", "in_sight", "lost", "number", "returning", "reused", "started", "stays",
-        "valley", "wait",
+        "chances", "density", "in_sight", "lost", "number", "returning", "reused", "stays", "valley", "wait",
     )  # fmt: skip
 
-    def __init__(self, number: int, wait: float = 1.0) -> None:
+    def __init__(self, number: int, wait: float, like: Kind | None) -> None:
+        """Until its first refit, it is `like` another."""
         self.number, self.wait = number, wait
-        self.started = False
-        self.reused: list[float] = []
-        self.lost: list[float] = []
-        self.in_sight: list[float] = []  # keys that have not come back yet, counted just before a refit
-        self.density: list[float] = []
-        self.chances: list[float] = []  # of a hit in the bucket, for a key that reaches it
-        self.stays: list[float] = []  # the ticks that such a key can expect to spend in it
-        self.valley = inf  # the age after which the density rises again, if it does
+        self.reused, self.lost = _zeros(), _zeros()
+        self.in_sight = _zeros()  # keys that have not come back yet, counted just before a refit
+        self.density = [1 / (end + wait) for end in _ENDS]
+        self.chances = _zeros()  # of a hit in the bucket, for a key that reaches it
+        self.stays = _zeros()  # the ticks that such a key can expect to spend in it
+        self.valley = math.inf  # the age after which the density rises again, if it does
         self.returning = 1.0  # the share that came back, of the keys whose fate is known
-
-    def start(self, like: Kind | None) -> None:
-        self.started = True
-        self.reused, self.lost, self.in_sight = [0.0] * BUCKETS, [0.0] * BUCKETS, [0.0] * BUCKETS
-        if like is None:
-            self.density = [1 / (end + self.wait) for end in _ENDS]
-            self.chances, self.stays = [0.0] * BUCKETS, [0.0] * BUCKETS
-        else:
-            self.density, self.chances, self.stays = like.density[:], like.chances[:], like.stays[:]
+        if like is not None:
+            self.density, self.chances, self.stays = list(like.density), list(like.chances), list(like.stays)
             self.valley = like.valley
 
     def age_at(self, density: float) -> float:
         """The age at which the density first falls below this."""
-        for number in range(BUCKETS):
+        for number in range(_BUCKETS):
             if self.density[number] < density:
                 return YOUNGEST[number]
-        return inf
+        return math.inf
 
     def surplus(self, age: int, weight: float, rent: float) -> float:
         """What keeping a key will save, less `rent` for each tick of its stay."""
         best, total, reach = 0.0, 0.0, 1.0
-        for number in range(bucket(age), BUCKETS):
+        for number in range(bucket(age), _BUCKETS):
             if weight * self.density[number] <= rent:
                 break
             total += reach * (weight * self.chances[number] - rent * self.stays[number])
@@ -124,15 +121,17 @@ class Kind:
         return best
 
     def life_table(self, span: Span) -> LifeTable:
-        table, unseen = LifeTable(span), [0.0] * span.count
-        for number in range(BUCKETS):
+        table = LifeTable(span)
+        reuses, unseen = [0.0] * 22, [0.0] * 22  # as long as the longest span
+        for number in range(_BUCKETS):
             n = max(0, min(number - span.first, span.count - 1))
-            table.reuses[n] += self.reused[number]
+            reuses[n] += self.reused[number]
             unseen[n] += self.lost[number] + self.in_sight[number]
         older = 0.0
         for n in range(span.count - 1, -1, -1):
-            table.exposures[n] = older + table.reuses[n] + unseen[n] / 2
-            older += table.reuses[n] + unseen[n]
+            table.reuses[n] = reuses[n]
+            table.exposures[n] = older + reuses[n] + unseen[n] / 2
+            older += reuses[n] + unseen[n]
         return table
 
     def learn(self, span: Span, table: LifeTable, usual: list[float], slack: float) -> None:
@@ -142,7 +141,7 @@ class Kind:
             chances[n] = table.smoothed(n, ratio * usual[n], _TRUST)
             ratio = chances[n] / usual[n]
         rates = self._take(span, chances)
-        self.valley, peak, rise = inf, 0.0, 1.1
+        self.valley, peak, rise = math.inf, 0.0, 1.1
         for n in range(span.count - 1, -1, -1):
             if peak > rise * rates[n]:
                 rise, self.valley = peak / rates[n], _ENDS[span.first + n]
@@ -164,30 +163,38 @@ class Kind:
 
     def fade(self, keep: float) -> None:
         """Scale the counts down, and clear the census."""
-        self.returning = (sum(self.reused) + 1) / (sum(self.reused) + sum(self.lost) + 1)
-        for number in range(BUCKETS):
+        reused = lost = 0.0
+        for number in range(_BUCKETS):
+            reused += self.reused[number]
+            lost += self.lost[number]
             self.reused[number] *= keep
             self.lost[number] *= keep
             self.in_sight[number] = 0.0
+        self.returning = (reused + 1) / (reused + lost + 1)
 
     def lift(self, lower: Kind) -> None:
         """Raise the density to that of another kind, as far as these keys come back as surely as those."""
         share = min(1.0, self.returning / lower.returning)
-        for number in range(BUCKETS):
+        for number in range(_BUCKETS):
             self.density[number] = max(self.density[number], share * lower.density[number])
 
     def _take(self, span: Span, chances: list[float]) -> list[float]:
         """Keep the chance of a reuse in each bucket of the span, and return the rates that follow."""
         stays = [span.widths[n] * (1 - chances[n] / 2) for n in range(span.count)]
-        before, after = [0.0] * span.first, [0.0] * (BUCKETS - span.first - span.count)
-        self.chances, self.stays = before + chances + after, before + stays + after
+        for number in range(_BUCKETS):
+            n = number - span.first
+            self.chances[number] = chances[n] if 0 <= n < span.count else 0.0
+            self.stays[number] = stays[n] if 0 <= n < span.count else 0.0
         return _best_rates(chances, stays)
 
     def _spread(self, span: Span, rates: list[float]) -> None:
         """Set the density. Past the span it falls in proportion to the age."""
         end = span.first + span.count
         scale = rates[-1] * _ENDS[end - 1]
-        self.density = [rates[0]] * span.first + rates + [scale / age for age in _ENDS[end:]]
+        for number in range(_BUCKETS):
+            self.density[number] = (
+                rates[max(0, number - span.first)] if number < end else scale / _ENDS[number]
+            )
 
 
 def _best_rates(chances: list[float], stays: list[float]) -> list[float]:
@@ -197,7 +204,8 @@ def _best_rates(chances: list[float], stays: list[float]) -> list[float]:
     """
     rates = []
     runs: list[tuple[float, float, float]] = []  # hits, ticks, and the chance of lasting through
-    for hits, ticks in zip(reversed(chances), reversed(stays), strict=True):
+    for n in range(len(chances) - 1, -1, -1):
+        hits, ticks = chances[n], stays[n]
         through = 1 - hits
         while runs and runs[-1][0] * ticks > hits * runs[-1][1]:
             more_hits, more_ticks, further = runs.pop()

@@ -3,72 +3,74 @@
 A request with a delay cost is also due once its waiting has cost as much as the load. Nothing is dropped.
 """
 
-from dataclasses import dataclass
-from heapq import heappop, heappush
-from math import inf
+import math
 
+from ..core.heaps import Agenda, Item
+from ..core.plan import Plan
+from ..core.table import Record
 from ..model import Request
 from .eager import Eager
 
 
-@dataclass(slots=True)
-class _Waiters:
+class Waiters(Item):
+    """The requests for one key, and when they are due. An earlier request moves them to a new item."""
+
+    __slots__ = ("record", "requests")
+
+    record: Record
     requests: list[Request]
-    due: float
 
 
-class Wait:
+class Wait(Plan):
     def __init__(self, cache: Eager) -> None:
+        super().__init__(cache.table)
         self.moves = cache.moves
-        self.due = inf
-        self.cost = 0.0
         self._cache = cache
-        self._waiting: dict[str, _Waiters] = {}
-        self._agenda: list[tuple[float, int, _Waiters]] = []
+        self._agenda = Agenda()
         self._turn = 0
-        self._now = -inf
+        self._now = -math.inf
 
-    def arrive(self, request: Request) -> bool:
+    def take(self, record: Record, request: Request) -> bool:
         self._now = request.time
-        if request.key in self._cache:
-            return self._cache.arrive(request)
+        if record.entry is not None:
+            return self._cache.take(record, request)
         due = request.deadline
         if request.delay is not None:
-            due = min(due, request.time + request.delay.longest_wait(request.weight))
-        waiters = self._waiting.get(request.key)
-        if waiters is None:
-            waiters = self._waiting[request.key] = _Waiters([request], due)
-        else:
-            waiters.requests.append(request)
-            if due >= waiters.due:
-                return False
-            waiters.due = due
-        self._turn += 1
-        heappush(self._agenda, (due, self._turn, waiters))
-        self.due = self._agenda[0][0]
+            due = min(due, request.time + request.delay.longest_wait(float(request.weight)))
+        before = record.wrapping
+        requests = [] if before is None else before.requests
+        requests.append(request)
+        if before is None or due < before.priority:
+            self._turn += 1
+            record.wrapping = waiters = Waiters.__new__(Waiters)
+            waiters.priority, waiters.turn = due, self._turn
+            waiters.record, waiters.requests = record, requests
+            self._agenda.push(waiters)
+            self.due = self._agenda.due
         return False
 
     def step(self) -> None:
-        if not self._agenda:
+        if not self._agenda.count:
             return
-        due, _, waiters = heappop(self._agenda)
-        self.due = self._agenda[0][0] if self._agenda else inf
-        if self._now < due < inf:
-            self._now = due
-        requests, waiters.requests = waiters.requests, []
-        if requests:
-            latest = requests[-1]
-            del self._waiting[latest.key]
-            self._cache.load(latest, len(requests))
-            self.cost += latest.weight + sum(r.delay.cost(self._now - r.time) for r in requests if r.delay)
+        if self._now < self.due < math.inf:
+            self._now = self.due
+        waiters = self._agenda.pop()
+        self.due = self._agenda.due
+        if waiters.record.wrapping is waiters:
+            waiters.record.wrapping = None
+            latest = waiters.requests[-1]
+            self._cache.load(waiters.record, latest, len(waiters.requests))
+            self.cost += float(latest.weight)
+            for request in waiters.requests:
+                self.cost += request._delay_cost(self._now)
 
     def windows(self) -> int:
-        return len(self._agenda)
+        return self._agenda.count
 
-    def held(self) -> list[str]:
+    def held(self) -> list[Record]:
         return self._cache.held()
 
-    def shed(self) -> str | None:
+    def shed(self) -> Record | None:
         return self._cache.shed()
 
     def forget(self, key: str) -> None:
@@ -76,6 +78,3 @@ class Wait:
 
     def resize(self, key: str, size: int, weight: float) -> None:
         self._cache.resize(key, size, weight)
-
-    def report(self) -> dict[str, float]:
-        return {}

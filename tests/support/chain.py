@@ -4,10 +4,11 @@ import gc
 import sys
 from math import inf
 
+from duecache.stream.core.table import Record
 from duecache.stream.engine.controller import Controller
 from duecache.stream.model import Capacity, Request
-from duecache.stream.policies.paper import paper_policy
-from duecache.stream.policies.protocol import EVICT, LOAD
+from duecache.stream.paper.page import Page, Window
+from duecache.stream.policies.paper_bytes import paper_policy
 
 from .schedule import check_schedule
 
@@ -60,6 +61,16 @@ def real_cost(requests, capacity, seed=0, rounding="quota"):
     return check_schedule(requests, run(requests, capacity, seed, rounding), capacity)
 
 
+def new_page(key, weight):
+    return Page(Record(key), weight)
+
+
+def new_window(page, deadline, turn, start):
+    window = Window()
+    window.priority, window.turn, window.start, window.page, window.claim = deadline, turn, start, page, None
+    return window
+
+
 def footprint(root):
     """The bytes reachable from an object, code aside."""
     seen, stack, size = set(), [root], 0
@@ -90,7 +101,7 @@ class Follower:
         while self.plan.due < request.time:
             self.step()
         self.now, self.latest[request.key] = request.time, request
-        hit = self.plan.arrive(request)
+        hit = self.plan.take(self.plan.table.open(request.key), request)
         assert hit == (request.key in self.held)
         if not hit:
             self.waiting.setdefault(request.key, []).append(request)
@@ -106,14 +117,14 @@ class Follower:
         while self.plan.windows():
             self.step()
         assert not any(self.waiting.values()) and self.plan.due == inf
-        assert sorted(self.plan.held()) == sorted(self.held)
+        assert sorted(record.key for record in self.plan.held()) == sorted(self.held)
         assert abs(self.plan.cost - self.cost) <= 1e-9 * self.cost
         return self.cost
 
     def forget(self, key):
         self.plan.forget(key)
         self.used -= self.held.pop(key, 0)
-        assert not self.plan.moves
+        assert not self.plan.moves.count
 
     def resize(self, key, size):
         if key in self.held and self.capacity.in_bytes:
@@ -123,8 +134,9 @@ class Follower:
         self.follow()
 
     def follow(self):
-        for op, subject in self.plan.moves:
-            if op == LOAD:
+        for move in self.plan.moves.made[: self.plan.moves.count]:
+            op, subject = move.op, move.request if move.op == "drop" else move.record.key
+            if op == "load":
                 assert subject not in self.held
                 self.held[subject] = self.latest[subject].size if self.capacity.in_bytes else 1
                 self.used += self.held[subject]
@@ -132,7 +144,7 @@ class Follower:
                 self.cost += self.latest[subject].weight
                 for request in self.waiting.pop(subject):
                     self._answer(request)
-            elif op == EVICT:
+            elif op == "evict":
                 self.used -= self.held.pop(subject)
             else:
                 self.waiting[subject.key].remove(subject)

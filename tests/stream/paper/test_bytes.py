@@ -66,3 +66,14 @@ def test_measured_sizes_correct_k():
         follower.step()
         follower.resize(str(n), 50_000)
     assert 10 <= follower.plan._k <= 40 and len(follower.held) == 20
+
+
+@pytest.mark.parametrize(
+    ("pages", "sizes"),
+    [(100, [2000] * 60), (400, [8000] * 40), (100, [10_000] * 20), (100, range(3000, 6000, 50))],
+)
+def test_large_keys_that_wait_do_not_each_flush_the_small_ones(pages, sizes):
+    requests = [Request(f"file{n}", deadline=n + 1.95, size=size) for n, size in enumerate(sizes)]
+    for second in range(1, len(sizes) + 2):
+        requests += [Request(f"page{n}", second + 0.9 * n / pages, size=100) for n in range(pages)]
+    assert real_cost(requests, f"{100 * pages}B") < 3 * (pages + len(sizes))

@@ -8,8 +8,16 @@ import pytest
 
 from duecache.stream.paper.balanced import Balanced
 from duecache.stream.paper.fractional import OVERSHOOT, Fractional
-from duecache.stream.paper.page import LOWEST_RANK, Page, rank_of
+from duecache.stream.paper.page import LOWEST_RANK, RIGHT, rank_of
 from duecache.stream.paper.quota import Quota
+
+from support.chain import new_page
+
+
+def new_tile(key, weight):
+    page = new_page(key, weight)
+    page.tile(RIGHT).rank = page.rank
+    return page.tile(RIGHT)
 
 
 class Plain:
@@ -47,11 +55,11 @@ class Plain:
 def test_fast_solver_stays_with_the_plain_one_over_a_long_run(exclusions, overshoot):
     """Unchecked, the error of the running sums grows exponentially, and shows within a few hundred steps."""
     rng, k = Random(5), 8
-    pages = [Page(str(n), rng.choice([1, 2, 4, 32])) for n in range(40)]
+    pages = [new_tile(str(n), rng.choice([1, 2, 4, 32])) for n in range(40)]
     fast, plain = Fractional(k - exclusions, k, overshoot), Plain(k - exclusions, k, overshoot)
     for _ in range(1500):
         for page in rng.sample(pages, rng.choice([1, 1, 3])):
-            fast.reset({page: page.rank})
+            fast.reset(page)
             plain.x[page] = 0
         excluded = rng.choice(pages) if exclusions else None
         fast.enforce(excluded)
@@ -63,13 +71,13 @@ def test_fast_solver_stays_with_the_plain_one_over_a_long_run(exclusions, oversh
 
 def test_running_sums_do_not_drift():
     rng, solver = Random(1), Fractional(300, 300)
-    pages = [Page(str(n), rng.choice([0, 1e-9, 1, 1, 4, 1e9])) for n in range(3000)]
+    pages = [new_tile(str(n), rng.choice([0, 1e-9, 1, 1, 4, 1e9])) for n in range(3000)]
     for _ in range(50_000):
         page = rng.choice(pages)
-        solver.reset({page: page.rank})
+        solver.reset(page)
         solver.enforce(rng.choice(pages))
-    assert solver.mass == pytest.approx(sum(1 - solver.value(page) for page in pages), abs=1e-8)
-    assert sum(len(band.cohorts) for band in solver.bands) <= 2 * len(solver.cohort_of) + 10
+    assert solver.mass() == pytest.approx(sum(1 - solver.value(page) for page in pages), abs=1e-8)
+    assert sum(len(band.cohorts) for band in solver.bands) <= 2 * len(solver.live()) + 10
 
 
 def test_weight_classes():
@@ -79,9 +87,9 @@ def test_weight_classes():
 
 def exercise(rounding, seed, k, steps):
     """Reset, exclude, remove and reweigh at random. Yields the cover and the excluded page, settled."""
-    rng, bought = Random(seed), []
-    cover = rounding(k - seed % 2, k, Random(seed), bought.append)
-    pages = [Page(str(n), rng.choice([0, 1, 2, 4, 64])) for n in range(3 * k + 2)]
+    rng = Random(seed)
+    cover = rounding(RIGHT, k - seed % 2, k, Random(seed))
+    pages = [new_page(str(n), rng.choice([0, 1, 2, 4, 64])) for n in range(3 * k + 2)]
     kept = set()
     for _ in range(steps):
         for page in rng.sample(pages, rng.choice([0, 1, 1, 4])):
@@ -93,25 +101,25 @@ def exercise(rounding, seed, k, steps):
             cover.remove(page := rng.choice(pages))
             kept.discard(page)
         excluded = rng.choice(pages) if seed % 2 else None
-        cover.settle(excluded)
-        while bought:
-            kept.remove(bought.pop())
-        assert kept == set(cover.kept) and len(kept - {excluded}) <= cover.limit
-        yield cover, excluded
+        for page in cover.settle(excluded):
+            kept.remove(page)
+        assert kept == {page for page in pages if page.tile(RIGHT).kept}
+        assert len(kept) == cover.kept and len(kept - {excluded}) <= cover.limit
+        yield cover, excluded, kept
 
 
 @pytest.mark.parametrize("k", [1, 2, 5, 9])
 @pytest.mark.parametrize("seed", range(4))
 def test_balanced_keeps_its_invariants(seed, k):
-    for cover, excluded in exercise(Balanced, seed, k, 300):
+    for cover, excluded, kept in exercise(Balanced, seed, k, 300):
         copies = [
             {page for page, share in cover.shares.items() if share.holders >> n & 1} for n in range(k + 1)
         ]
         assert all(len(copy - {excluded}) <= cover.limit for copy in copies)
-        assert set(cover.kept) <= copies[cover._chosen]
-        for page in cover.fractional().cohort_of:
-            lacking = sum(page not in copy for copy in copies)
-            assert lacking <= 3 * (k + 1) * cover.fractional().value(page) + 1e-9
+        assert kept <= copies[cover._chosen]
+        for tile in cover.fractional().live():
+            lacking = sum(tile.page not in copy for copy in copies)
+            assert lacking <= 3 * (k + 1) * cover.fractional().value(tile) + 1e-9
         for rank in {share.tier.rank for share in cover.shares.values()}:
             counts = [sum(cover.shares[page].tier.rank >= rank for page in copy) for copy in copies]
             assert max(counts) - min(counts) <= 1
@@ -119,8 +127,8 @@ def test_balanced_keeps_its_invariants(seed, k):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_both_roundings_follow_one_fractional_solution_closely(seed):
-    *_, (quota, _) = exercise(Quota, seed, 12, 3000)
-    *_, (balanced, _) = exercise(Balanced, seed, 12, 3000)
+    *_, (quota, *_) = exercise(Quota, seed, 12, 3000)
+    *_, (balanced, *_) = exercise(Balanced, seed, 12, 3000)
     assert quota.fractional_cost() == pytest.approx(balanced.fractional_cost())
     assert quota.cost < 1.5 * quota.fractional_cost()
     assert balanced.cost < 2 * balanced.fractional_cost()
@@ -129,19 +137,17 @@ def test_both_roundings_follow_one_fractional_solution_closely(seed):
 def test_quota_draws_in_proportion_to_x_plus_delta():
     drawn, expected = Counter(), Counter()
     for seed in range(3000):
-        bought = []
-        cover = Quota(2, 2, Random(seed), bought.append)
-        old, new = [Page(key, 1) for key in "ab"], Page("c", 1)
+        cover = Quota(RIGHT, 2, 2, Random(seed))
+        old, new = [new_page(key, 1) for key in "ab"], new_page("c", 1)
         for page in old:
             cover.reset(page)
         solver = cover.fractional()
         solver.limit = 1.6  # Gives the old pages a head start.
-        solver.enforce()
+        solver.enforce(None)
         solver.limit = 2
         cover.reset(new)
-        cover.settle()
-        drawn[bought[0].key] += 1
-        levels = {page.key: solver.value(page) + solver.delta for page in (*old, new)}
+        drawn[cover.settle(None)[0].record.key] += 1
+        levels = {page.record.key: solver.value(page.right) + solver.delta for page in (*old, new)}
         expected.update({key: level / sum(levels.values()) for key, level in levels.items()})
     assert expected["a"] > 1.5 * expected["c"]
     assert dict(drawn) == pytest.approx(dict(expected), rel=0.1)

@@ -5,12 +5,21 @@ from random import Random
 
 import pytest
 
+from duecache.stream.core.plan import Plan
 from duecache.stream.model import Request
 from duecache.stream.paper.convert import Conversion
-from duecache.stream.paper.page import Page
 from duecache.stream.paper.stars import Stars
 
-from support.chain import KINDS, ROUNDINGS, Follower, in_order, random_instance, real_cost
+from support.chain import (
+    KINDS,
+    ROUNDINGS,
+    Follower,
+    in_order,
+    new_page,
+    new_window,
+    random_instance,
+    real_cost,
+)
 
 
 @pytest.mark.parametrize("rounding", ROUNDINGS)
@@ -35,6 +44,7 @@ def cold_and_hot(k):
 
 
 @pytest.mark.parametrize("k", [5, 20, 80])
+@pytest.mark.uncompiled
 def test_one_old_star_does_not_pay_for_flushing_the_cache_again_and_again(k, monkeypatch):
     """The printed conversion pays 200 + 40 k. Evictions for tiles bought add a factor that grows as log k."""
     assert Follower(k).run(cold_and_hot(k)) <= (1 + 0.7 * log(k)) * (200 + k)
@@ -43,6 +53,7 @@ def test_one_old_star_does_not_pay_for_flushing_the_cache_again_and_again(k, mon
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.uncompiled
 def test_the_conversion_alone_always_finds_pages_to_pay(kind, monkeypatch):
     """With no evictions for tiles bought the cache stays full, and nearly every miss is a batch."""
     monkeypatch.setattr(Stars, "_buy_right", Stars._buy)
@@ -85,32 +96,36 @@ def test_a_key_that_becomes_heavy_is_treated_as_heavy():
 
 def batch(cached, waiting):
     """The moves for a miss of the first waiting page. Pages are (key, weight, star, flagged, deadline)."""
-    moves = []
-    conversion = Conversion(len(cached), moves)
+    plan = Plan()
+    conversion = Conversion(len(cached), plan)
     pages = {}
     for order, (key, weight, star, flagged, deadline) in enumerate(cached + waiting):
-        page = pages[key] = Page(key, weight)
+        page = pages[key] = new_page(key, weight)
         page.star, page.flagged, page.ended = star, flagged, 2
         if deadline is None:
             conversion.miss(page, 2, 2, 0.0)
         else:
-            page.first = (deadline, -order, 5, page, None)
+            page.first = new_window(page, deadline, -order, 5)
         conversion.shelves.unfiled.append(page)
-    moves.clear()
+    plan.moves.clear()
     conversion.miss(pages[waiting[0][0]], 5, 9, 0.0)
-    return " ".join("+-"[op] + key for op, key in moves)
+    moves = plan.moves.made[: plan.moves.count]
+    return " ".join("+-"[move.op == "evict"] + move.record.key for move in moves)
 
 
+@pytest.mark.uncompiled
 def test_a_much_heavier_page_just_takes_the_place():
     assert batch([("a", 1, 3, True, None)], [("x", 4, 0, False, 9), ("y", 1, 0, False, 10)]) == "-a +x"
 
 
+@pytest.mark.uncompiled
 def test_unhit_pages_are_paid_for_by_weight_up_to_the_payer_and_not_twice_that():
     """The page of weight 1 cannot pay for two of weight 2."""
     cached = [("a", 1, 3, True, None), ("b", 2, 3, True, None), ("c", 2, 3, True, None)]
     assert batch(cached, [("x", 2, 0, False, 9), ("y", 2, 0, False, 10)]) == "-a -b +x -x +y -y"
 
 
+@pytest.mark.uncompiled
 def test_a_batch_serves_the_hit_pages_and_the_earliest_promised_ones():
     cached = [("a", 1, 0, False, None), ("b", 2, 3, True, None), ("c", 8, 3, True, None)]
     hit = [("x", 1, 9, False, 9), ("y", 64, 6, True, 50)]

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import pytest
 
 from duecache.stream.paper.nets import Nets
-from duecache.stream.paper.page import Page
 from duecache.stream.paper.penalty_lp import PenaltyLP
 from duecache.stream.policies import paper
 
-from support.chain import KINDS, ROUNDINGS, Follower, instance, random_instance
+from support.chain import KINDS, ROUNDINGS, Follower, instance, new_page, random_instance
+
+pytestmark = pytest.mark.uncompiled
 
 
 class Ended(NamedTuple):
@@ -41,16 +42,17 @@ class Recorder(Follower):
 
     def step(self):
         plan = self.plan
-        _, _, start, page, claim = plan._open[0]
+        window = min(plan._open.items())
+        start, page, claim = window.start, window.page, window.claim
         self.refused = False
         super().step()
         step = plan._stars.step
-        for key, other in plan._pages.items():
+        for other in plan._pages:
             if other.star == step:
-                self.stars[key].add(step)
+                self.stars[other.record.key].add(step)
         penalised = self.refused or (page.flagged and page.star < start)
         assert not penalised or claim.penalty < inf
-        self.windows.append(Ended(page.key, start, step, penalised))
+        self.windows.append(Ended(page.record.key, start, step, penalised))
 
     def is_hit(self, window, start, end):
         return window.penalised or any(start <= star <= end for star in self.stars[window.key])
@@ -115,7 +117,7 @@ def test_cases_that_break_the_printed_algorithm(name, rounding):
 
 
 def test_the_check_fails_without_the_nets(monkeypatch):
-    monkeypatch.setattr(Nets, "enforce", lambda self, page, start: None)
+    monkeypatch.setattr(Nets, "enforce", lambda self, page, start: [])
     with pytest.raises((AssertionError, RuntimeError), match=r"D1|double extension"):
         record(instance("a[1,1] a[2,2] b[3,3]", a=1000), 1).check()
 
@@ -126,16 +128,15 @@ def test_the_nets_meet_d1_when_they_are_given_every_step(rounding):
     for seed in range(300):
         requests, k = random_instance(Random(seed), "hard") if seed else (SMALL_CASES[SECOND_NET], 1)
         windows = record(requests, k).windows
-        pages = {request.key: Page(request.key, request.weight) for request in requests}
-        bought, boundaries, stars = [], defaultdict(list), {}
-        nets = Nets(k, seed, paper._ROUNDINGS[rounding], bought.append)
+        pages = {request.key: new_page(request.key, request.weight) for request in requests}
+        boundaries, stars = defaultdict(list), {}
+        nets = Nets(k, seed, paper._ROUNDINGS[rounding])
         for key, start, step, _ in windows:
             if start > max(boundaries[key], default=0):
                 boundaries[key].append(step)
                 nets.note_boundary(pages[key], step)
-            nets.enforce(pages[key], start)
-            while bought:
-                stars[bought.pop().key] = step
+            for bought in nets.enforce(pages[key], start):
+                stars[bought.record.key] = step
             unhit = [
                 other
                 for other, steps in boundaries.items()

@@ -6,11 +6,10 @@ from random import Random
 import pytest
 
 from duecache.stream.model import MAX_NUMBER, Request
-from duecache.stream.paper.page import Page
 from duecache.stream.paper.shelves import Shelves
 from duecache.stream.policies import paper
 
-from support.chain import ROUNDINGS, Follower, footprint, in_order
+from support.chain import ROUNDINGS, Follower, footprint, in_order, new_page, new_window
 
 ENDLESS = {
     "new keys": lambda n: Request(str(n), n, within=n % 20, weight=4 ** (n % 3)),
@@ -35,16 +34,17 @@ def test_memory_does_not_grow_with_the_stream(name):
         request = ENDLESS[name](n)
         while plan.due < request.time:
             plan.step()
-        plan.arrive(request)
+        plan.take(plan.table.open(request.key), request)
         plan.moves.clear()
         if n % 150 == 149:
             sizes.append(footprint(plan))
     assert max(sizes[40:]) < 1.15 * max(sizes[:20])
 
 
+@pytest.mark.uncompiled
 def test_a_waiting_page_that_keeps_changing_leaves_no_trail():
-    shelves, page = Shelves(), Page("a", 1)
-    page.first = (9.0, -1, 1, page, None)
+    shelves, page = Shelves(), new_page("a", 1)
+    page.first = new_window(page, 9.0, -1, 1)
     shelves.start_over([page])
     for _ in range(100):
         shelves.changed(page)
@@ -101,6 +101,7 @@ def lines_run(requests, k):
 
 
 @pytest.mark.parametrize("name", HOSTILE)
+@pytest.mark.uncompiled
 def test_work_a_request_grows_with_neither_the_capacity_nor_the_open_windows(name):
     small, large = (lines_run(hostile(name, 10 * k, k), k) for k in (12, 120))
     assert large < 1.6 * small

@@ -6,10 +6,19 @@ from math import inf
 import pytest
 
 from duecache.stream.model import Request
-from duecache.stream.paper.delay import ladder
+from duecache.stream.paper.delay import Ladder
 from duecache.stream.policies import paper
 
-from support.chain import DELAYS, ROUNDINGS, Follower, in_order, run
+from support.chain import DELAYS, ROUNDINGS, Follower, footprint, in_order, run
+
+
+def ladder(request, delay, first, stop):
+    """The (deadline, penalty) of each window."""
+    climber, rungs = Ladder(request, delay, first, stop), []
+    while not climber.finished:
+        penalty = climber.climb()
+        rungs.append((climber.deadline, penalty))
+    return rungs
 
 
 def mean_cost(requests, k, rounding):
@@ -75,6 +84,7 @@ def test_a_rejected_request_does_not_wipe_out_a_heavy_key_s_mass(rounding):
     assert mean_cost(requests, 1, rounding) <= 2.5 * (64 + 200 + 2 * 64)
 
 
+@pytest.mark.uncompiled
 def test_hard_deadlines_never_reach_the_machinery_for_penalties(monkeypatch):
     monkeypatch.setattr(paper, "Backlog", None)
     monkeypatch.setattr(paper, "PenaltyLP", None)
@@ -120,3 +130,21 @@ def test_free_waiting_lasts_until_the_end():
         (9, "load"),
         (9, "serve"),
     ]
+
+
+def test_one_very_heavy_key_does_not_keep_the_ladders_of_served_requests_open():
+    def memory(weight):
+        follower = Follower(20)
+        follower.arrive(Request("giant", 0, weight=weight))
+        for n in range(3000):
+            follower.arrive(Request(str(n * n % 97), n / 100, delay=1))
+        return footprint(follower.plan)
+
+    assert memory(1e9) < 1.3 * memory(1)
+
+
+def test_a_request_climbs_its_ladder_for_as_long_as_that_spares_a_heavy_key():
+    requests = [Request("heavy", n, weight=1000) for n in range(300)] + [Request("light", 0.5, delay=1)]
+    assert Follower(1).run(in_order(requests)) < 1000 + 1000 + 300
+    served = next(c.time for c in run(in_order(requests), 1) if c.key == "light")
+    assert served > 8

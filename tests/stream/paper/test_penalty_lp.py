@@ -12,6 +12,8 @@ from duecache.stream.policies import paper
 
 from support.chain import ROUNDINGS, Follower
 
+pytestmark = pytest.mark.uncompiled
+
 
 class Checked(PenaltyLP):
     """Works every answer out again, with one variable for each page and step, and bisection."""
@@ -24,15 +26,17 @@ class Checked(PenaltyLP):
         self.in_window = []  # (step, page, mass)
 
     def close_tile(self, page, step):
-        self.tiles[page].append((step, 2 * self._right.fractional().value(page)))
+        self.tiles[page].append((step, 2 * self.value(page)))
         self.in_tile[page] = 0.0
         super().close_tile(page, step)
 
     def refuses(self, excluded, start, step, penalty):
         solver = self._right.fractional()
-        q = [page for page in solver.cohort_of if solver.value(page) < 0.5]
+        q = [tile.page for tile in solver.live() if solver.value(tile) < 0.5]
         joined = any(at >= start and x >= 1 for page in q for at, x in self.tiles[page])
-        lacking = 1 - 2 * (solver.limit - solver.mass) - self.inside(start) - sum(self.in_tile[p] for p in q)
+        lacking = (
+            1 - 2 * (solver.limit - solver.mass()) - self.inside(start) - sum(self.in_tile[p] for p in q)
+        )
         if len(q) != solver.limit or excluded in q or joined or lacking < 1e-9:
             outcome = "free"
         else:
@@ -41,15 +45,18 @@ class Checked(PenaltyLP):
         refused = super().refuses(excluded, start, step, penalty)
         assert refused == (outcome == "taken")
         if not refused:
-            others = [page for page in solver.cohort_of if page is not excluded]
+            others = [tile.page for tile in solver.live() if tile.page is not excluded]
             assert sum(max(0, 1 - self.mass_in_d(page, start)) for page in others) < solver.limit - 1 + 1e-6
         return refused
+
+    def value(self, page):
+        return self._right.fractional().value(page.tile(self._right.number))
 
     def inside(self, start, page=None):
         return sum(mass for at, owner, mass in self.in_window if at >= start and page in (None, owner))
 
     def mass_in_d(self, page, start):
-        doubled = 2 * self._right.fractional().value(page)
+        doubled = 2 * self.value(page)
         doubled += sum(x for at, x in self.tiles[page] if at >= start)
         return doubled + self.in_tile[page] + self.inside(start, page)
 

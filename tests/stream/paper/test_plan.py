@@ -12,6 +12,7 @@ import pytest
 from duecache.stream.engine.controller import Controller
 from duecache.stream.model import Capacity, Request, UsageError
 from duecache.stream.policies import paper
+from duecache.stream.policies.paper_bytes import paper_policy
 
 from support.chain import KINDS, ROUNDINGS, Follower, instance, random_instance, real_cost, run
 from support.optimum import optimum
@@ -77,7 +78,7 @@ def test_any_call_may_come_at_any_point(in_bytes, kind, rounding, monkeypatch):
                 held = set(follower.held)
                 shed = plan.shed()
                 follower.follow()
-                assert held - set(follower.held) == ({shed} if held else set())
+                assert held - set(follower.held) == ({shed.key} if held else set())
             elif call == 1:
                 follower.forget(key)
             elif call == 2:
@@ -85,7 +86,7 @@ def test_any_call_may_come_at_any_point(in_bytes, kind, rounding, monkeypatch):
             elif call == 3:
                 plan.step()
                 follower.follow()
-            assert sorted(plan.held()) == sorted(follower.held)
+            assert sorted(record.key for record in plan.held()) == sorted(follower.held)
         while plan.windows():
             follower.step()
         assert not any(follower.waiting.values())
@@ -94,7 +95,7 @@ def test_any_call_may_come_at_any_point(in_bytes, kind, rounding, monkeypatch):
 def test_shed_takes_the_lightest_key_that_was_wanted_longest_ago():
     follower = Follower(4)
     follower.run(instance("a[1,1] b[2,2] c[3,3] b[4,4]", a=9))
-    assert [follower.plan.shed() for _ in range(4)] == ["c", "b", "a", None]
+    assert [follower.plan.shed().key for _ in range(3)] == ["c", "b", "a"] and follower.plan.shed() is None
 
 
 def transcript():
@@ -132,11 +133,11 @@ def test_the_seed_matters_and_reports_do_not():
 
 def test_balanced_refuses_a_capacity_it_cannot_serve():
     with pytest.raises(UsageError, match="at most 2048 objects, not 1000000: use the quota rounding"):
-        paper.paper_policy(Capacity(10**6), 0, "balanced")
+        paper_policy(Capacity(10**6), 0, "balanced")
     assert Follower("1TB", 0, "balanced").run([Request(str(n % 5), n) for n in range(20)]) == 5
 
 
 @pytest.mark.parametrize("capacity", ["5", "5B"])
 def test_an_unknown_rounding_is_refused(capacity):
     with pytest.raises(UsageError, match="unknown rounding 'up'"):
-        paper.paper_policy(Capacity.parse(capacity), 0, "up")
+        paper_policy(Capacity.parse(capacity), 0, "up")

@@ -10,7 +10,7 @@ import pytest
 
 from duecache.stream import Controller, Request, RequestError
 from duecache.stream.model import Capacity
-from duecache.stream.policies import POLICIES, guarded, make_policy, ranking
+from duecache.stream.policies import POLICIES, bank, make_policy, ranking
 
 from support.chain import KINDS, Follower, footprint, random_instance
 from support.optimum import optimum
@@ -158,7 +158,7 @@ def test_a_plan_keeps_its_promises_and_its_own_accounts(policy, kind):
 def test_pins_losses_and_true_sizes_may_come_at_any_time(policy, in_bytes, monkeypatch):
     """Pins make the plan shed. Each request is answered once, in time, and the capacity always holds."""
     monkeypatch.setattr(ranking, "_LEAST_HISTORY", 4)
-    monkeypatch.setattr(guarded, "ALLOWANCE", 0)
+    monkeypatch.setattr(bank, "ALLOWANCE", 0)
     for seed in range(40):
         rng = Random(seed)
         requests, k = varied(rng, KINDS[seed % 3], length=250, keys=24)

@@ -4,14 +4,18 @@ from random import Random
 
 import pytest
 
-from duecache.stream import Controller
+from duecache.stream import Controller, Request
+from duecache.stream.core.plan import Plan
 from duecache.stream.model import Capacity, Delay
-from duecache.stream.policies import guarded, make_policy
-from duecache.stream.policies.guarded import ALLOWANCE, Guarded
+from duecache.stream.policies import bank, make_policy
+from duecache.stream.policies.bank import ALLOWANCE
+from duecache.stream.policies.fast import Fast
+from duecache.stream.policies.guarded import Guarded
+from duecache.stream.policies.paper_bytes import paper_policy
 
 from support.chain import KINDS, random_instance
 from support.schedule import check_schedule
-from support.traffic import Adversary, replay, web
+from support.traffic import Adversary, plain, replay, web, zipf
 
 CACHES = {
     "equal": (40, {}),
@@ -64,30 +68,89 @@ def test_loading_early_to_save_delay_is_not_held_against_fast():
     assert cost < replay(requests, 100, "paper")
 
 
+def beside_paper(first, capacity, seed=0):
+    return Guarded(first, paper_policy(capacity, seed, "quota", first.table))
+
+
 @pytest.mark.parametrize("kind", ["hard", "penalty"])
 def test_the_bound_holds_with_no_allowance(kind, monkeypatch):
-    monkeypatch.setattr(guarded, "ALLOWANCE", 0)
+    monkeypatch.setattr(bank, "ALLOWANCE", 0)
     switches = 0
     for seed in range(150):
         requests, k = random_instance(Random(seed), kind, length=80)
-        plan = Guarded(make_policy("lru-wait", Capacity(k)), make_policy("paper", Capacity(k), seed))
+        plan = beside_paper(make_policy("lru-wait", Capacity(k)), Capacity(k), seed)
         cost = check_schedule(requests, Controller(k, policy=plan).run(requests), k)
         while plan.windows():
             plan.step()
         report = plan.report()
         switches += report["switches"]
-        assert cost <= 7 * min(report["paper_cost"], report["fast_cost"]) * (1 + 1e-9), seed
+        assert cost <= 3 * min(report["paper_cost"], report["fast_cost"]) * (1 + 1e-9), seed
     assert switches > 10
 
 
-class Fickle:
+def costs_by_phase(phases, k):
+    """What the guard pays in each phase, when it has `lru-wait`, which a loop defeats, in place of `fast`."""
+    controller = Controller(k, policy=beside_paper(make_policy("lru-wait", Capacity(k)), Capacity(k)))
+    costs, time = [], 0
+    for phase in phases:
+        commands = []
+        for request in phase:
+            time += 1
+            commands += controller.submit(request._replace(time=time, deadline=time))
+        commands += controller.advance(time)
+        costs.append(sum(command.request.weight for command in commands if command.op == "load"))
+    return costs
+
+
+LOOP = plain(f"loop{n % 21}" for n in range(12_000))
+PASTS = {
+    "a long calm": plain(zipf(Random(1), 30_000, 400)),
+    "a giant penalty": [Request("giant", weight=2e6, penalty=1e6)],
+    "the greatest penalty": [Request("giant", weight=1e30, penalty=1e29)],
+    "dearer times": plain(zipf(Random(1), 3000, 400), weight=4),
+}
+
+
+@pytest.mark.parametrize("past", PASTS)
+def test_what_came_before_buys_no_licence_to_waste(past):
+    [fresh] = costs_by_phase([LOOP], 20)
+    assert costs_by_phase([PASTS[past], LOOP], 20)[1] < 1.3 * fresh < 0.25 * len(LOOP)
+
+
+def test_it_leaves_paper_again_soon_after_a_long_attack():
+    attack = Adversary(40, 1).hostile(6000).requests
+    calm = [r._replace(time=6500 + r.time, deadline=float("inf"), delay=Delay(1)) for r in web(1, 3000)]
+    attacked, report = run_guarded(attack, 40)
+    assert report["following_paper"]
+    cost, report = run_guarded(attack + [r._replace(id=None) for r in calm], 40)
+    assert not report["following_paper"]
+    assert cost - attacked < 1.15 * replay(calm, 40, "guarded")
+
+
+class Fickle(Plan):
     """A plan that reports a cost at random, so that a switch can fall on any step."""
 
     def __init__(self, plan, rng):
-        self._plan, self._rng = plan, rng
+        super().__init__(plan.table)
+        self.moves, self._plan, self._rng = plan.moves, plan, rng
 
-    def __getattr__(self, name):
-        return self._rng.choice([0, 0, 1e40]) if name == "cost" else getattr(self._plan, name)
+    def take(self, record, request):
+        hit = self._plan.take(record, request)
+        self.due = self._plan.due
+        return hit
+
+    def step(self):
+        self._plan.step()
+        self.due, self.cost = self._plan.due, self._rng.choice([0, 0, 1e40])
+
+    def windows(self):
+        return self._plan.windows()
+
+    def held(self):
+        return self._plan.held()
+
+    def shed(self):
+        return self._plan.shed()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -99,7 +162,8 @@ def test_a_switch_at_any_step_keeps_every_deadline_and_the_capacity(in_bytes, ki
         requests, k = random_instance(rng, kind, length=90, keys=10)
         capacity = Capacity(5 * k, True) if in_bytes else Capacity(k)
         requests = [r._replace(size=1 + (int(r.key[1:]) + int(r.time) // 9) % 5) for r in requests]
-        plan = Guarded(*(Fickle(make_policy(name, capacity, seed), rng) for name in ("fast", "paper")))
+        fast = Fast(capacity)
+        plan = Guarded(Fickle(fast, rng), Fickle(paper_policy(capacity, seed, "quota", fast.table), rng))
         check_schedule(requests, Controller(capacity, policy=plan).run(requests), capacity)
         switches += plan.report()["switches"]
     assert switches > 100

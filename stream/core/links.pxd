@@ -1,0 +1,20 @@
+cimport cython
+
+cdef class Part:
+    pass
+
+cdef class Link(Part):
+    cdef public Link older, younger
+
+    @cython.final
+    cdef link(self, Link older)
+    @cython.final
+    cdef unlink(self)
+
+cdef class Ring(Link):
+    @cython.final
+    cdef append(self, Link member)
+    @cython.final
+    cdef Link oldest(self)
+    @cython.final
+    cdef list members(self)

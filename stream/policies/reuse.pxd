@@ -1,0 +1,51 @@
+cimport cython
+
+from .. cimport libm as math
+from ..core.links cimport Part
+
+# C arrays have no bounds checks. These are indexed only by `bucket` and by loops over _BUCKETS or a span.
+cdef int _BUCKETS, _SPAN
+cdef double _TRUST, _FORECAST_TRUST
+cdef double[100] _ENDS
+
+cpdef int bucket(long long age) noexcept
+
+@cython.final
+cdef class Span:
+    cdef public int first, count
+    cdef list[double] widths
+
+    cdef list first_guess(self, long long held)
+
+@cython.final
+cdef class LifeTable:
+    cdef list[double] reuses, exposures
+
+    cdef add(self, LifeTable other)
+    @cython.locals(n=Py_ssize_t)
+    cdef list chances(self, list[double] priors, double trust)
+    @cython.locals(count=double, exposure=double)
+    cdef double smoothed(self, int n, double prior, double trust) except? -1
+
+@cython.final
+cdef class Kind(Part):
+    cdef public int number
+    cdef public double wait, valley, returning
+    cdef public double[100] reused, lost, in_sight, density, chances, stays
+
+    cdef double age_at(self, double density) except? -1
+    cdef double surplus(self, long long age, double weight, double rent) except? -1
+    @cython.locals(reuses=double[22], unseen=double[22], n=int)
+    cdef LifeTable life_table(self, Span span)
+    @cython.locals(ratio=double, peak=double, rise=double, n=int)
+    cdef learn(self, Span span, LifeTable table, list[double] usual, double slack)
+    @cython.locals(width=double)
+    cdef learn_forecast(self, Span span, LifeTable table)
+    cdef fade(self, double keep)
+    cdef lift(self, Kind lower)
+    cdef list[double] _take(self, Span span, list[double] chances)
+    @cython.locals(scale=double)
+    cdef _spread(self, Span span, list[double] rates)
+
+@cython.locals(hits=double, ticks=double, through=double, more_hits=double, more_ticks=double, further=double)
+cdef list[double] _best_rates(list[double] chances, list[double] stays)

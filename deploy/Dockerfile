@@ -1,5 +1,7 @@
 # From the root of a checkout: docker build --file deploy/Dockerfile --tag duecache:local .
-FROM python:3.11-slim AS build
+# The full image has a C compiler.
+FROM python:3.11 AS build
+ENV DUECACHE_COMPILE=required
 COPY . /source
 RUN python -m venv /opt/duecache && /opt/duecache/bin/pip install --no-cache-dir "/source[redis,nats]"
 

@@ -18,7 +18,7 @@ from ..model import DuecacheError, UsageError
 from ..pipeline.requester import UNREACHABLE, AnswerError, Requester
 from ..pipeline.tasks import task_group
 from .layout import Layout, partition_of, read_layout
-from .link import TROUBLE, Link, Location, explain, open_link
+from .link import PATIENCE, TROUBLE, Link, Location, explain, open_link
 
 _BATCH_RECORDS, _BATCH_BYTES = 512, 128 << 10
 _MAX_UNSENT = 1_000_000
@@ -34,7 +34,7 @@ class _Record(NamedTuple):
 
 
 @asynccontextmanager
-async def connect_nats(location: Location, timeout: float) -> AsyncIterator[Requester]:
+async def connect_nats(location: Location, timeout: float | None) -> AsyncIterator[Requester]:
     async with open_link(location) as link, task_group() as tasks:
         if (layout := await read_layout(link)) is None:
             raise UsageError(f"there is no cache at {link}: start `duecache worker` there first")
@@ -51,7 +51,7 @@ async def connect_nats(location: Location, timeout: float) -> AsyncIterator[Requ
 
 
 class _NatsClient(Requester):
-    def __init__(self, link: Link, layout: Layout, tasks: TaskGroup, timeout: float) -> None:
+    def __init__(self, link: Link, layout: Layout, tasks: TaskGroup, timeout: float | None) -> None:
         super().__init__()
         self.sender = token_hex(12)
         self._link, self._layout, self._tasks, self._timeout = link, layout, tasks, timeout
@@ -142,7 +142,9 @@ class _NatsClient(Requester):
 
     async def _store(self, subject: str, batch: list[_Record], queue: deque[_Record]) -> None:
         try:
-            await self._link.store(subject, b"".join(record.data for record in batch), self._timeout)
+            await self._link.store(
+                subject, b"".join(record.data for record in batch), self._timeout or PATIENCE
+            )
         except (DuecacheError, APIError) as error:
             code = "overloaded" if isinstance(error, APIError) else UNREACHABLE
             if isinstance(error, DuecacheError):  # Those behind it would each wait as long again.
@@ -189,7 +191,7 @@ class _NatsClient(Requester):
                     why, self._heard = f"{link} has had no worker", leases["state"]["messages"] > 0
             if self._heard or not self._calls:
                 alive_at, self._heard = anyio.current_time(), False
-            elif asked_at > alive_at + self._timeout:
+            elif self._timeout and asked_at > alive_at + self._timeout:
                 self._give_up(f"{why} for {self._timeout:g} s")
 
     def _read(self, data: bytes) -> None:

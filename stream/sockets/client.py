@@ -38,15 +38,16 @@ async def connect(
 
     `tls` says whom to trust, if not the system's authorities. Raises OSError if nothing listens there.
     A connection that is lost later is made again. Calls raise AnswerError once the cache has given no sign of
-    life for `timeout` seconds: 10 by default, and 30 through NATS.
+    life for `timeout` seconds: 10 by default. NATS keeps requests for the next worker, so there the default
+    is to wait.
     """
     if timeout is not None and not timeout > 0:
         raise UsageError(f"timeout must be above 0 seconds, not {shown(timeout)}")
     if url.startswith(("nats://", "nats+tls://")):
         from ..cluster.client import connect_nats
-        from ..cluster.link import PATIENCE, Location
+        from ..cluster.link import Location
 
-        async with connect_nats(Location.parse(url, token, tls), timeout or PATIENCE) as through_nats:
+        async with connect_nats(Location.parse(url, token, tls), timeout) as through_nats:
             yield through_nats
         return
     timeout = timeout or _TIMEOUT

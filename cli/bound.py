@@ -1,11 +1,10 @@
 """The process in which a live cache has its lower bound worked out. It is no command for users.
 
-A capacity and the fields of the requests come in, pickled. The bound and the processor time go out.
+A capacity and the fields of the requests come in, pickled. The bound is printed.
 """
 
 import pickle
 import sys
-import time
 
 from ..offline.bound import lower_bound
 from ..stream.model import Request
@@ -14,7 +13,4 @@ _SECONDS = 3.0
 
 if __name__ == "__main__":
     capacity, records = pickle.load(sys.stdin.buffer)
-    print(
-        lower_bound((Request(**fields) for fields in records), capacity, seconds=_SECONDS),
-        time.process_time(),
-    )
+    print(lower_bound((Request(**fields) for fields in records), capacity, seconds=_SECONDS))

@@ -22,7 +22,7 @@ from .live import Metrics
 logger = logging.getLogger("duecache")
 
 
-async def recent_bound(requests: list[dict[str, Any]], capacity: Capacity) -> tuple[float, float]:
+async def recent_bound(requests: list[dict[str, Any]], capacity: Capacity) -> float:
     """In a process of its own, since a thread would run only in the gaps that a busy event loop leaves."""
     done = await anyio.run_process(
         [sys.executable, "-P", "-m", f"{__package__}.bound"],
@@ -34,8 +34,7 @@ async def recent_bound(requests: list[dict[str, Any]], capacity: Capacity) -> tu
     if done.returncode:
         last_words = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         raise ChildProcessError(last_words or f"its process ended with status {done.returncode}")
-    bound, seconds = map(float, done.stdout.split()[-2:])
-    return bound, seconds
+    return float(done.stdout.split()[-1])
 
 
 @dataclass(frozen=True)

@@ -111,7 +111,7 @@ const CARDS = {
   },
   optimum: {
     title: "Cost over the best possible",
-    figure: (point) => [multiple(point.ratio || NaN), point.ratio ? `no policy saves over ${percent(1 - 1 / point.ratio)}` : ""],
+    figure: (point) => [multiple(point.ratio || NaN), point.ratio > 1.01 ? `no policy saves over ${percent(1 - 1 / point.ratio)}` : ""],
     note: (point, report) => (report.optimumOneIn && !point.ratio ? "Waiting for enough requests" : estimate(report.optimumOneIn)),
     lines: [{ label: "cost / lower bound", tone: "violet", read: (point) => point.ratio || NaN }],
     format: multiple,

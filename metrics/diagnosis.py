@@ -142,8 +142,9 @@ def _slowness(recent: Figures, partitions: Sequence[Stats], stuck: int) -> Itera
 def _room(recent: Figures) -> Iterator[Problem]:
     """Nearly every cache would gain something from more room, so only a large gain is a problem."""
     answered, cost = recent["served"] + recent["dropped"], recent["whatIf1"]
-    misses = 1 - recent["hits"] / max(answered, 1)
-    if recent["evictions"] < _FEWEST_EVICTIONS or misses < _GRAVE:
+    # Under steering, the policy is not told of every hit.
+    misses = (answered - recent["hits"]) / max(answered, recent["viewerRequests"], 1)
+    if recent["evictions"] + recent["dropped"] < _FEWEST_EVICTIONS or misses < _GRAVE:
         return
     hits = f"{_share(1 - misses)} of recent requests were hits"
     twice, four_times = (1 - recent[name] / cost if cost else 0 for name in ("whatIf2", "whatIf4"))

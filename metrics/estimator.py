@@ -23,7 +23,7 @@ _PERIOD = 0.1
 _SLICE = 0.002  # The longest that the event loop is kept, but for one request's work.
 _WHAT_IF_SHARE, _BOUND_SHARE = 0.04, 0.02  # of a core
 _QUIET_AFTER, _QUIET_SPEED = 1.0, 10  # With no request for so long, those shares are so many times larger.
-_LEAST_BOUND = 0.25  # The processor time that a bound is taken to need at least.
+_LEAST_BOUND = 0.5  # The seconds that a bound is taken to need at least.
 _DRIFT = 3  # A sample that has become this many times too dense or sparse is begun again.
 
 
@@ -112,11 +112,15 @@ class Estimator:
         return self._epoch + time.monotonic()
 
     async def _rest(self, work: float, share: float) -> None:
-        """Wait until so many seconds of work have become that share of the time."""
+        """Wait until so many seconds of work have become that share of the time.
+
+        Work is timed by the clock, so on a crowded machine the estimates give way as the cache must.
+        """
         began = self._now()
         while True:
             now = self._now()
-            left = began + work / (share * (_QUIET_SPEED if now >= self._quiet_from else 1)) - work - now
+            quiet = now >= self._quiet_from and self._stats.summary.requests == self._requests
+            left = began + work / (share * (_QUIET_SPEED if quiet else 1)) - work - now
             await anyio.sleep(min(max(left, 0), _QUIET_AFTER))
             if left <= _QUIET_AFTER:
                 return
@@ -141,10 +145,10 @@ class Estimator:
             await anyio.sleep(_PERIOD)  # Until the latest requests are among the recent ones.
             if (question := self.question()) is None:
                 continue
+            began = self._now()
             try:
-                least, spent = await bound(question.requests, question.capacity)
+                ratio = question.ratio(await bound(question.requests, question.capacity))
             except OSError as error:
                 logger.warning("the lower bound could not be worked out: %s", error)
-                self.estimates.optimum_ratio, work = 0.0, 10 * _LEAST_BOUND
-            else:
-                self.estimates.optimum_ratio, work = question.ratio(least), max(work, spent)
+                ratio = 0.0
+            self.estimates.optimum_ratio, work = ratio, max(work, self._now() - began)

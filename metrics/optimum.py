@@ -7,11 +7,8 @@ from ..stream.model import Capacity
 from ..stream.pipeline.slots import Ticket
 from .sample import Fields, fields_of, scaled
 
-Bound = Callable[[list[Fields], Capacity], Awaitable[tuple[float, float]]]
-"""Gives a cost that no schedule can beat from an empty cache, and the processor time that it took.
-
-It works off the event loop, and raises OSError if it fails.
-"""
+Bound = Callable[[list[Fields], Capacity], Awaitable[float]]
+"""Works out, off the event loop, a cost that no schedule can beat from an empty cache. Raises OSError."""
 
 RECENT_REQUESTS = 8192
 _FEWEST_REQUESTS = 32

@@ -51,6 +51,8 @@ function drawProblems() {
 function drawSteering() {
   const { steering, partitions } = report;
   $("#steering").hidden = !steering;
+  // Unless duecache loads for nginx, it knows nothing of deadlines or of the origin's speed.
+  $("#cards").classList.toggle("watching", Boolean(steering) && (steering.observing || !report.totals.loadCalls));
   if (!steering) return;
   const { requests, read_ahead: ahead, origin_bytes: fetched, would_fetch_bytes: steered } = steering;
   const saved = 1 - steered / fetched;

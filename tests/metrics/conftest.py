@@ -21,6 +21,8 @@ def page(browser):
     page.on("pageerror", lambda error: faults.append(error))
     page.on("console", lambda line: "Failed to load resource" in line.text or faults.append(line.text))
     yield page
-    assert not re.search("NaN|undefined|Infinity|null", page.locator("main").inner_html())
+    assert not re.search(
+        "NaN|undefined|Infinity|null", "".join(main.inner_html() for main in page.locator("main").all())
+    )
     page.close()
     assert faults == []

@@ -84,4 +84,4 @@ def on_their_own_clock(requests, settings):
 
 def optimum_ratio(estimator):
     question = estimator.question()
-    return question.ratio(anyio.run(recent_bound, question.requests, question.capacity)[0])
+    return question.ratio(anyio.run(recent_bound, question.requests, question.capacity))

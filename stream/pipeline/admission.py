@@ -50,6 +50,10 @@ class Admission:
             return None
         return RefusedError(f"{self._inventory.backlog} requests wait for the origin already", "overloaded")
 
+    def times_misses(self, now: float) -> bool:
+        """Whether `time_miss` could do anything. In a full cache whose loads take no time, it cannot."""
+        return bool(self._lead.timings.usual) or not (self._patient or now < self._crowded_until)
+
     def time_miss(self, ticket: Ticket) -> None:
         """Bring a miss's deadline forward by its head start, or to now if waiting can save nothing."""
         inventory, now = self._inventory, ticket.time

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Container, Iterable
+from itertools import filterfalse
 
 from ..model import Capacity, Request
 from ..policies.lru import Lru
@@ -25,9 +26,8 @@ class Baseline:
         return self._shown
 
     def arrive(self, tickets: Iterable[Request]) -> None:
-        for request in tickets:
-            if self._lru.arrive(request) or not self._by_size:
-                continue
+        misses = list(filterfalse(self._lru.arrive, tickets))
+        for request in misses if self._by_size else ():
             if request.key not in self._measured and request.weight == request.size:
                 loads, paid = self._guesses.get(request.key, (0, 0.0))
                 self._guesses[request.key] = loads + 1, paid + request.weight

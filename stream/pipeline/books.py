@@ -23,11 +23,9 @@ class Books:
         stats = self.stats
         stats.summary.requests += len(tickets)
         stats.waiting += len(tickets)
-        for ticket in tickets:
-            if ticket.due < inf:
-                slack = ticket.due - ticket.time
-                stats.slack.observe(slack)
-                stats.urgent += not slack
+        slacks = [ticket.due - ticket.time for ticket in tickets if ticket.due < inf]
+        stats.slack.observe_all(slacks)
+        stats.urgent += slacks.count(0.0)
 
     def served(self, ticket: Ticket, slot: Slot, now: float) -> None:
         stats = self.stats
@@ -38,9 +36,12 @@ class Books:
         if ticket.hit:
             stats.hits += 1
             stats.hit_bytes += slot.size
-        stats.wait.observe(now - ticket.time)
+        if waited := now - ticket.time:
+            stats.wait.observe(waited)
+        else:
+            stats.wait.counts[0] += 1
         ticket.stored = slot.stored
-        if ticket.late or ticket.time < ticket.due < now:
+        if ticket.late or (waited and ticket.time < ticket.due < now):
             ticket.late = True
             stats.summary.late += 1
         self._answer(ticket, "serve", now)

@@ -50,7 +50,8 @@ class Dispatcher:
         self._batch = settings.batch if abilities.load_many else 1
         self._slots, self._bare_keys = self.inventory.slots, abilities.bare_keys
         self._controller, self._queues, self._books = controller, queues, books
-        self._lead, self._clock = lead, clock
+        self._lead, self._clock, self._expires = lead, clock, settings.ttl is not None
+        self._call_times = {op: times.counts for op, times in books.stats.adapter_duration.items()}
 
     def apply(self, commands: Iterable[Command]) -> None:
         slots = self._slots
@@ -235,9 +236,10 @@ class Dispatcher:
             self._bare_keys.add(key)
             slot = self._slots[key] = queues.idle[key] = Slot(key, size, entry.weight, _BARE)
             queues.take_room(slot, room)
-            inventory.stats.adapter_duration["load"].counts[0] += 1
+            self._call_times["load"][0] += 1
             self._books.loaded(slot, self._clock.now)
-            inventory.expiries.start(key, self._clock.now)
+            if self._expires:
+                inventory.expiries.start(key, self._clock.now)
             return
         weight = size if isinstance(entry, Ticket) and entry.guessed else entry.weight
         if key in self._slots:
@@ -251,8 +253,9 @@ class Dispatcher:
             self._bare_keys.discard(slot.key)
             del self._slots[slot.key]
             self._queues.take_room(slot, 0)
-            self.inventory.expiries.stop(slot.key)
-            self._books.stats.adapter_duration["evict"].counts[0] += 1
+            if self._expires:
+                self.inventory.expiries.stop(slot.key)
+            self._call_times["evict"][0] += 1
             self._books.evicted(slot, self._clock.now)
         else:
             slot.unwant()

@@ -82,7 +82,6 @@ class Sender:
         arrived = unix if arrived is None else min(arrived, unix)
         run: list[Ticket] = []  # requests since the last record that was not one
         for record in records:
-            position = self._position + 1 + len(run)
             try:
                 if isinstance(record, Unreadable):
                     raise RequestError(record.reason)
@@ -90,12 +89,12 @@ class Sender:
                     self._submit(run)
                     self._control(record["op"], record, id_of(record))
                 else:
-                    to_request(record, rules, position, arrived, ticket := Ticket.__new__(Ticket))
+                    to_request(record, rules, 0, arrived, ticket := Ticket.__new__(Ticket))
                     due = ticket.deadline
                     hold = hold_of(record, scheduler.hold) if "hold" in record else scheduler.hold
                     ticket.issue(now, due - unix if due > unix else 0.0, answer, hold, client)
                     if ticket.id is None:
-                        ticket.id, ticket.reply = position, None
+                        ticket.id, ticket.reply = self._position + 1 + len(run), None
                     if due <= unix:
                         ticket.late = arrived < due < unix  # Its slack ran out in a queue of ours.
                         if due < arrived or (due == unix and record.get("deadline") is not None):
@@ -104,8 +103,8 @@ class Sender:
                     continue
             except RequestError as error:
                 self._submit(run)
-                self._reject(position, id_if_sound(record), error)
-            self._position, now = position, scheduler.now()
+                self._reject(self._position + 1, id_if_sound(record), error)
+            self._position, now = self._position + 1, scheduler.now()
         self._submit(run)
 
     def _submit(self, run: list[Ticket]) -> None:
@@ -113,11 +112,12 @@ class Sender:
             return
         self.pending += len([ticket for ticket in run if ticket.reply])
         refused = self._scheduler.submit_all(run)
-        for offset, ticket in enumerate(run, 1):
-            if refused and ticket in refused:
+        for offset, ticket in enumerate(run, 1) if refused else ():
+            if ticket in refused:
                 self.pending -= ticket.reply is not None
                 self._reject(self._position + offset, ticket.id if ticket.reply else None, refused[ticket])
-            elif ticket.reply is not None:
+        for ticket in run:
+            if ticket.reply is not None and ticket not in refused:
                 self._waiting[ticket] = None
                 self._latest[ticket.id] = ticket
         self._position += len(run)

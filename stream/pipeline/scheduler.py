@@ -350,16 +350,17 @@ class Scheduler:
     def _decide(self, tickets: list[Ticket], refused: dict[Ticket, DuecacheError]) -> list[Command]:
         controller, plan, now, lead = self._controller, self._plan, self._clock.now, self.stats.lead
         commands: list[Command] = []
+        timed, horizon = self._admission.times_misses(now), now + lead
         for ticket in tickets:
             if ticket.key in controller:
                 ticket.hit = True
-            elif ticket.due > now:
+            elif timed and ticket.due > now:
                 self._admission.time_miss(ticket)
             try:
                 commands += controller.submit(ticket)
             except RequestError as error:
                 refused[ticket] = error
-            if plan.due <= now + lead:
+            if plan.due <= horizon:
                 commands += controller.advance(now, lead=lead)
         return commands
 

@@ -23,7 +23,7 @@ _TERMS = {
     "The best possible cost may be higher.",
     "slack": "The time from a request's arrival to its deadline.",
     "hits": "The requests, or their bytes, that took no load of their own from the origin.",
-    "guarded": "The default. It follows fast, and changes to paper if fast has cost over twice as much.",
+    "guarded": "The default. It follows fast, and falls back on paper while fast is doing badly.",
     "fast": "Waits until a deadline so that one load serves many, and keeps what saves most for its space.",
     "paper": "The online algorithm of “Caching with Time Windows and Delays” (Gupta, Kumar, Panigrahi).",
     "lru": "Loads at once, and evicts the least recently used key.",

@@ -14,6 +14,7 @@ Linux only. Exits with 1 if a figure is off by more than 10%. It borrows from th
 import argparse
 import os
 import socket
+import subprocess
 import sys
 import threading
 import time
@@ -90,7 +91,11 @@ def seconds_a_request(chunks, capacity, policy, seconds, flags):
     port, metrics = free_port(), free_port()
     command = [*DUECACHE, "serve", "--listen", f"tcp://127.0.0.1:{port}", "--metrics", f"127.0.0.1:{metrics}"]
     with (
-        running([*command, "--capacity", str(capacity), "--policy", policy, *flags], port) as server,
+        running(
+            [*command, "--capacity", str(capacity), "--policy", policy, *flags],
+            port,
+            stderr=subprocess.DEVNULL,
+        ) as server,
         socket.create_connection(("127.0.0.1", port)) as link,
     ):
         threading.Thread(target=discard, args=(link,), daemon=True).start()

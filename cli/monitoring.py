@@ -28,7 +28,6 @@ async def recent_bound(requests: list[dict[str, Any]], capacity: Capacity) -> fl
         [sys.executable, "-P", "-m", f"{__package__}.bound"],
         input=pickle.dumps((str(capacity), requests)),
         env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
-        start_new_session=True,  # An interrupt from the terminal is for us alone.
         check=False,
     )
     if done.returncode:

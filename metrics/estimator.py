@@ -21,7 +21,7 @@ logger = logging.getLogger("duecache")
 
 _PERIOD = 0.1
 _SLICE = 0.002  # The longest that the event loop is kept, but for one request's work.
-_WHAT_IF_SHARE, _BOUND_SHARE = 0.04, 0.02  # of a core
+_WHAT_IF_SHARE, _BOUND_SHARE = 0.03, 0.02  # of a core
 _QUIET_AFTER, _QUIET_SPEED = 1.0, 10  # With no request for so long, those shares are so many times larger.
 _LEAST_BOUND = 0.5  # The seconds that a bound is taken to need at least.
 _DRIFT = 3  # A sample that has become this many times too dense or sparse is begun again.

@@ -32,7 +32,10 @@ def stretches(page, card, count):
 def test_it_follows_a_real_server_through_a_restart_and_asks_no_one_else(page):
     port, asked = free_port(), []
     page.on("request", lambda request: asked.append(request.url))
-    with sidecar("--capacity", "40", "--metrics", port) as cache, Watch(cache.process, "serve"):
+    with (
+        sidecar("--capacity", "40", "--wait", "always", "--metrics", port) as cache,
+        Watch(cache.process, "serve"),
+    ):
         page.goto(f"http://127.0.0.1:{port}/")
         expect(page.locator("#state")).to_have_text("Ready")
         cache.ask_all([f"k{n % 10}" for n in range(30)], weight=2)

@@ -28,6 +28,8 @@ from .output import is_stdout, print_summary
 
 logger = logging.getLogger("duecache")
 
+_HEADROOM = 0.005
+
 _flag = partial(panel_flag, "nginx")
 _example_flag = partial(panel_flag, "An example for nginx")
 
@@ -100,9 +102,9 @@ def steer(
         raise UsageError("other machines could send to that --feed: use loopback, or give --allow-anyone")
     if options.observe and options.read_ahead:
         logger.warning("--observe loads nothing, so --read-ahead is not applied")
-    # nginx has opened a file before we hear of it, and stores one without asking for room.
+    headroom = _HEADROOM if options.read_ahead else 0.0  # nginx's own misses ask for no room beforehand.
     settings = replace(
-        settings, weight_by="size", hold=settings.hold or 0.0, headroom=settings.headroom or 0.0
+        settings, weight_by="size", headroom=headroom if settings.headroom is None else settings.headroom
     )
     allow_open_files()
 

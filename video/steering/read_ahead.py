@@ -8,6 +8,7 @@ import asyncio
 import time
 from collections import deque
 from dataclasses import dataclass, field
+from math import ceil
 
 from ...stream.pipeline.pipeline import Pipeline
 from ...stream.pipeline.steering import Steering
@@ -22,6 +23,10 @@ from .keys import MANIFESTS, Habits, Key, Places, without_cmcd
 # A player that is filling its buffer asks again at once. It is left to fetch for itself, because if our load
 # were just ahead of it, nginx's cache lock would hold it for half a second.
 _HEAD_START = 0.1
+# But if it goes on so, and says that it is a player, what it will ask for in the next moments is loaded too,
+# apart from what it will reach before a load could end. Most viewers who leave early have left by then.
+_STEPS_BEFORE_A_RUN, _RUN_SECONDS, _LONGEST_RUN = 3, 0.5, 12
+_REACTION = 0.04  # from a line until our request reaches nginx
 _FIRST_PACE = 6.0  # seconds between a viewer's requests, until some have been timed
 _PATIENCE = 4  # paces of silence, after which a viewer has left
 _LONGEST_PATIENCE = 120.0
@@ -63,6 +68,10 @@ class _Viewer:
     index: int | None = None
     source: str = ""
     keep: float = 0.0
+    hurried: int = 0
+    """Steps in a row that it took with no rest."""
+    reach: int = 0
+    """How many segments ahead of it are wanted."""
     wants: dict[str, _Want] = field(default_factory=dict)
     timer: asyncio.TimerHandle | None = None
 
@@ -85,6 +94,10 @@ class ReadAhead:
         self._pace = _FIRST_PACE
         self._closed = False
         self._loop = asyncio.get_running_loop()
+
+    @property
+    def _head_start(self) -> float:
+        return min(_HEAD_START, self._pace / 4)
 
     def announced(self, key: Key) -> bool:
         """Whether the policy has been told of this request already."""
@@ -115,24 +128,32 @@ class ReadAhead:
             # Several ranges of one viewer can lie in one slice.
             if not wanted or (viewer is None and wanted[0][0].name in self._expected):
                 return
-            self._move(viewer, line, file, cmcd, wanted, key.site + key.path)
+            self._move(viewer or _Viewer(line, file), line, file, cmcd, wanted, key.site + key.path)
         elif key.start == 0:
             source = name or key.site + key.path.rpartition("/")[0]
-            wanted = self._next_segments(viewer, line, cmcd, source, index)
-            self._move(viewer, line, file, cmcd, wanted, source).index = index
+            series = self._learn(viewer, source, index)
+            known, viewer = viewer is not None, viewer or _Viewer(line, file)
+            beaten = self._set_reach(viewer, line, cmcd)
+            wanted = self._next_segments(line, cmcd, series.step, viewer.reach)
+            if known:
+                series.surprises = 0
+            elif wanted and wanted[0][0].name not in self._expected:
+                series.surprises += 1
+            viewer.index = index
+            self._move(viewer, line, file, cmcd, wanted, source)
+            if beaten is not None:
+                self._offer(viewer, [key.name for key, _ in wanted[beaten:]])
 
     def loaded(self, copy: Copy) -> None:
         """The first slice of a segment says how many more there are."""
         for viewer in self._expected.get(copy.latest.key.name, ()):
-            self._loop.call_soon(self._offer, viewer)
+            self._loop.call_soon(self._offer_rest, viewer, copy.latest)
 
     def close(self) -> None:
         self._closed = True
         self._hints.close()
 
-    def _next_segments(
-        self, viewer: _Viewer | None, line: Line, cmcd: Cmcd, source: str, index: int | None
-    ) -> list[tuple[Key, str]]:
+    def _learn(self, viewer: _Viewer | None, source: str, index: int | None) -> _Series:
         series = self._series.get(source) or _Series()
         self._series.put(source, series)
         if index is not None:
@@ -141,37 +162,44 @@ class ReadAhead:
             elif viewer.index is not None and viewer.index < index:
                 series.step, series.proven = min(index - viewer.index, series.step), True
             series.indexes.append(index)
+        return series
+
+    def _set_reach(self, viewer: _Viewer, line: Line, cmcd: Cmcd) -> int | None:
+        """If the viewer is on a run, returns how many segments it will get to before any load of ours."""
+        viewer.reach = max(self._depth, viewer.reach - 1)
+        at_once = viewer.line is not line and line.began - viewer.line.ended < self._head_start
+        viewer.hurried = viewer.hurried + 1 if at_once else 0
+        if viewer.hurried < _STEPS_BEFORE_A_RUN or cmcd.within is None or line.result == "HIT":
+            return None
+        gap = max(line.ended - viewer.line.ended, 0.001)
+        viewer.reach = max(viewer.reach, self._depth + min(ceil(_RUN_SECONDS / gap), _LONGEST_RUN))
+        return 1 + round(_REACTION / gap)
+
+    def _next_segments(self, line: Line, cmcd: Cmcd, step: int, count: int) -> list[tuple[Key, str]]:
         path, mark, query = line.uri.partition("?")
         # A hint often lacks the signature that the player will add to it.
         hinted = (without_cmcd(uri) for hint in cmcd.hints if (uri := hint.resolve(path)))
-        uris = [uri if "?" in uri else uri + mark + query for uri in hinted][: self._depth]
-        while len(uris) < self._depth:
+        uris = [uri if "?" in uri else uri + mark + query for uri in hinted][:count]
+        while len(uris) < count:
             path, mark, query = (uris[-1] if uris else line.uri).partition("?")
-            if (following := self._places.rule.shifted(path, series.step)) is None:
+            if (following := self._places.rule.shifted(path, step)) is None:
                 break
             uris.append(following + mark + query)
         habit = self._habits.guess(line.uri)
-        wanted = [(habit.key(uri), uri) for uri in uris if uri != line.uri]
-        if viewer is not None:
-            series.surprises = 0
-        elif wanted and wanted[0][0].name not in self._expected:
-            series.surprises += 1
-        return wanted
+        return [(habit.key(uri), uri) for uri in uris if uri != line.uri]
 
     def _move(
         self,
-        viewer: _Viewer | None,
+        viewer: _Viewer,
         line: Line,
         file: File,
         cmcd: Cmcd,
         wanted: list[tuple[Key, str]],
         source: str,
-    ) -> _Viewer:
+    ) -> None:
         """The next request is expected after as long a rest as the last, and is loaded in half that time."""
         rest = gap = 0.0
-        if viewer is None:
-            viewer = _Viewer(line, file)
-        else:
+        if viewer.line is not line:
             gap = min(max(line.ended - viewer.line.ended, 0.0), _LONGEST_PATIENCE)
             self._pace += (gap - self._pace) / 64
             gap = min(gap, self._pace)
@@ -179,46 +207,50 @@ class ReadAhead:
         if cmcd.within is not None:
             rest = 0.0 if cmcd.urgent else min(rest, cmcd.within)
         viewer.line, viewer.file, viewer.source = line, file, source
-        viewer.keep = max(_PATIENCE * self._pace, (cmcd.within or 0) + self._pace) + self._depth * gap
+        viewer.keep = max(_PATIENCE * self._pace, (cmcd.within or 0) + self._pace) + len(wanted) * self._pace
         segments = {key.url for key, _ in wanted} - {line.key.url}
         names = {key.name for key, _ in wanted}
         for name, want in list(viewer.wants.items()):
             if name not in names and want.key.url not in segments:
                 self._stop_expecting(name, viewer)
-        head_start = min(_HEAD_START, self._pace / 4)
         for ahead, (key, uri) in enumerate(wanted):
-            self._expect(viewer, _Want(key, uri, max((rest + ahead * gap) / 2 - head_start, 0.0)))
+            self._expect(viewer, _Want(key, uri, max((rest + ahead * gap) / 2 - self._head_start, 0.0)))
         if viewer.timer is not None:
             viewer.timer.cancel()
-        viewer.timer = self._loop.call_later(head_start, self._begin_wait, viewer)
-        return viewer
+        viewer.timer = self._loop.call_later(self._head_start, self._begin_wait, viewer)
 
     def _begin_wait(self, viewer: _Viewer) -> None:
         self._offer(viewer)
         viewer.timer = self._loop.call_later(min(2 * viewer.keep + 2, _LONGEST_PATIENCE), self._lapse, viewer)
 
-    def _offer(self, viewer: _Viewer) -> None:
+    def _offer(self, viewer: _Viewer, only: list[str] | None = None) -> None:
         line, file, series = viewer.line, viewer.file, self._series.get(viewer.source)
         if self._closed or (series is not None and series.surprises > _MOST_SURPRISES):
             return
-        for want in list(viewer.wants.values()):
-            copy = self._directory.copies.get(want.key.name)
-            if copy and want.key.start == 0 and self._places.of_segment(want.key, copy.latest.total)[0]:
-                for key in want.key.later_slices(copy.latest.total):
-                    self._expect(viewer, _Want(key, want.uri, 0.0))
-        for name, want in viewer.wants.items():
-            if not want.offered:
-                want.offered = True
-                self._hints.take(
-                    name,
-                    viewer,
-                    target=target(want.uri, line.host, line.origin, line.encodings),
-                    size=copy.size if (copy := self._directory.copies.get(name)) else file.size,
-                    place=self._places.of(want.key, file.total),
-                    keep=viewer.keep,
-                    slack=want.slack,
-                    source=viewer.source,
-                )
+        for name in list(viewer.wants) if only is None else only:
+            if (want := viewer.wants.get(name)) is None or want.offered:
+                continue
+            want.offered, copy = True, self._directory.copies.get(name)
+            self._hints.take(
+                name,
+                viewer,
+                target=target(want.uri, line.host, line.origin, line.encodings),
+                size=copy.size if copy else file.size,
+                place=self._places.of(want.key, file.total),
+                keep=viewer.keep,
+                slack=want.slack,
+                source=viewer.source,
+            )
+            if copy is not None:
+                self._offer_rest(viewer, copy.latest)
+
+    def _offer_rest(self, viewer: _Viewer, first: File) -> None:
+        key, want = first.key, viewer.wants.get(first.key.name)
+        rest = key.later_slices(first.total) if key.start == 0 else []
+        if want and rest and self._places.of_segment(key, first.total)[0]:
+            for later in rest:
+                self._expect(viewer, _Want(later, want.uri, 0.0))
+            self._offer(viewer, [later.name for later in rest])
 
     def _lapse(self, viewer: _Viewer) -> None:
         for name in list(viewer.wants):

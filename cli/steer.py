@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import anyio
 import typer
@@ -29,6 +29,7 @@ from .output import is_stdout, print_summary
 logger = logging.getLogger("duecache")
 
 _HEADROOM = 0.005
+_CONCURRENCY = 128
 
 _flag = partial(panel_flag, "nginx")
 _example_flag = partial(panel_flag, "An example for nginx")
@@ -102,10 +103,10 @@ def steer(
         raise UsageError("other machines could send to that --feed: use loopback, or give --allow-anyone")
     if options.observe and options.read_ahead:
         logger.warning("--observe loads nothing, so --read-ahead is not applied")
-    headroom = _HEADROOM if options.read_ahead else 0.0  # nginx's own misses ask for no room beforehand.
-    settings = replace(
-        settings, weight_by="size", headroom=headroom if settings.headroom is None else settings.headroom
-    )
+    # Of the loads, only ours ask for room and for a turn.
+    ours = {"headroom": _HEADROOM if options.read_ahead else 0.0, "concurrency": _CONCURRENCY}
+    defaults: dict[str, Any] = {name: value for name, value in ours.items() if not _given(context, name)}
+    settings = replace(settings, weight_by="size", **defaults)
     allow_open_files()
 
     from ..video.steering.clients import Clients  # aiohttp is slow to import.
@@ -136,6 +137,11 @@ def steer(
         fetched, steered = f"{figures.origin_bytes:,}", f"{figures.would_fetch_bytes:,}"
         logger.info("nginx fetched %s bytes; steered, it would have fetched %s", fetched, steered)
     print_summary(stats.summary, as_json, stderr=is_stdout(commands))
+
+
+def _given(context: typer.Context, name: str) -> bool:
+    source = context.get_parameter_source(name)
+    return source is not None and source.name != "DEFAULT"
 
 
 def _bytes(size: str | None) -> int | None:

@@ -1,6 +1,7 @@
 """What stays in the directory of a real nginx, and what goes."""
 
 import os
+import re
 import socket
 import threading
 import time
@@ -207,3 +208,21 @@ def test_observing_changes_nothing_and_shows_the_saving():
         pair.stop()
         assert (len(pair.stored()), len(origin.requests)) == (45, 50)
         assert f"fetched {50 * SIZE:,} bytes; steered, it would have fetched {45 * SIZE:,}" in pair.messages
+
+
+def test_a_full_keys_zone_and_an_absent_duecache_cost_only_the_lines_that_the_manual_names():
+    edit = replacing("duecache:16m", "duecache:64k")  # room for some 400 keys
+    with Origin(ranged()) as origin, steered(origin.url, capacity=ROOM, edit=edit, level="warn") as pair:
+        for n in range(600):
+            watch(pair, ["/popular.ts"] * (n % 5 == 0) + [f"/rare{n}/a.ts"])
+        pair.settle()
+        assert pair.status("/popular.ts") == "HIT"
+        pair.stop()
+        watch(pair, ["/popular.ts"] * 10)
+        lines = pair.nginx.error_log.read_text().splitlines()
+    kinds = {re.sub(r'.*?\] \S+ (\*\d+ )?|"/.*?" |, .*', "", line) for line in lines}
+    assert kinds == {
+        "unlink() failed (2: No such file or directory)",
+        "send() failed (111: Connection refused)",
+        "send() to syslog failed while logging request",
+    }

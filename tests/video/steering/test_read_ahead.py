@@ -35,6 +35,16 @@ def test_a_viewer_finds_each_segment_there_and_is_told_to_the_policy_once():
         assert pair.duecache.metric("requests_total") == len(names)
 
 
+@pytest.mark.parametrize("query", ["", "?" + cmcd("bl=3000")])
+def test_only_a_player_that_is_filling_its_buffer_is_read_further_ahead(query):
+    with Origin(ranged()) as origin, steered(origin.url, "--read-ahead=1") as pair:
+        for n in range(8):
+            pair.get(f"/film/{n}.ts{query}")
+        wait_for(pair, "/film/9.ts" if query else "/film/8.ts")
+        time.sleep(0.3)
+        assert len(pair.stored()) in (range(10, 22) if query else [9])
+
+
 def test_hints_are_followed_from_the_query_and_from_headers():
     with Origin(ranged()) as origin, steered(origin.url, "--read-ahead=1") as pair:
         pair.get("/film/low/1.ts?token=a&" + cmcd('bl=9000,nor="..%2Fhigh%2F2.ts"'))

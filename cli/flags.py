@@ -39,6 +39,18 @@ def flag_group(
     return decorate
 
 
+def without_flags(*names: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """A decorator that takes some of a group's flags away again. They keep their defaults."""
+
+    def decorate(command: Callable[..., Result]) -> Callable[..., Result]:
+        own = inspect.signature(command)
+        kept = [parameter for parameter in own.parameters.values() if parameter.name not in names]
+        command.__signature__ = own.replace(parameters=kept)  # type: ignore[attr-defined]
+        return command
+
+    return decorate
+
+
 def panel_flag(panel: str, name: str, metavar: str | None, help: str, **more: Any) -> Any:
     """An option that `--help` lists under the heading `panel`."""
     return typer.Option(name, metavar=metavar, help=help, rich_help_panel=panel, **more)

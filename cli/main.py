@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..stream.model import DuecacheError, UsageError
+from ..stream.model import COMPILED, DuecacheError, UsageError
 from .flags import long_name
 
 # Each is a function in the file of its name. Only the one that is run is imported, for a quick start.
@@ -34,7 +34,7 @@ def _print_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
-        print(f"duecache {version('duecache')}")
+        print(f"duecache {version('duecache')} ({'compiled' if COMPILED else 'uncompiled'})")
         raise typer.Exit
 
 

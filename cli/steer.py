@@ -20,7 +20,7 @@ from ..stream.urls import redacted, split_url
 from ..video.steering.config import example
 from ..video.steering.options import Options
 from .access import Sockets, with_sockets
-from .flags import Config, flag_group, panel_flag
+from .flags import Config, flag_group, panel_flag, without_flags
 from .live import allow_open_files, live_log, stop_signal, with_settings
 from .monitoring import Monitoring, with_monitoring
 from .options import Commands, Json
@@ -69,6 +69,7 @@ def _options(
     )
 
 
+@without_flags("ttl", "stale_if_error", "negative_ttl", "min_free", "batch")  # These are nginx's business.
 @with_monitoring
 @with_sockets
 @with_settings

@@ -59,6 +59,8 @@ class _Want:
     uri: str
     slack: float
     offered: bool = False
+    in_turn: bool = True
+    """If not, it has no place in a series: the policy would take the jump for a new viewer's."""
 
 
 @dataclass(slots=True, eq=False)
@@ -101,8 +103,8 @@ class ReadAhead:
 
     def announced(self, key: Key) -> bool:
         """Whether the policy has been told of this request already."""
-        viewers = self._expected.get(key.name)
-        return bool(viewers and self._hints.announced(key.name, next(iter(viewers))))
+        viewer = next(iter(self._expected.get(key.name, ())), None)
+        return bool(viewer and viewer.wants[key.name].in_turn and self._hints.announced(key.name, viewer))
 
     def seen(self, line: Line, file: File) -> None:
         """A viewer has been sent this file."""
@@ -142,7 +144,7 @@ class ReadAhead:
             viewer.index = index
             self._move(viewer, line, file, cmcd, wanted, source)
             if beaten is not None:
-                self._offer(viewer, [key.name for key, _ in wanted[beaten:]])
+                self._offer(viewer, [key.name for key, _ in wanted[beaten:]], in_turn=False)
 
     def loaded(self, copy: Copy) -> None:
         """The first slice of a segment says how many more there are."""
@@ -223,20 +225,20 @@ class ReadAhead:
         self._offer(viewer)
         viewer.timer = self._loop.call_later(min(2 * viewer.keep + 2, _LONGEST_PATIENCE), self._lapse, viewer)
 
-    def _offer(self, viewer: _Viewer, only: list[str] | None = None) -> None:
+    def _offer(self, viewer: _Viewer, only: list[str] | None = None, *, in_turn: bool = True) -> None:
         line, file, series = viewer.line, viewer.file, self._series.get(viewer.source)
         if self._closed or (series is not None and series.surprises > _MOST_SURPRISES):
             return
         for name in list(viewer.wants) if only is None else only:
             if (want := viewer.wants.get(name)) is None or want.offered:
                 continue
-            want.offered, copy = True, self._directory.copies.get(name)
+            want.offered, want.in_turn, copy = True, in_turn, self._directory.copies.get(name)
             self._hints.take(
                 name,
                 viewer,
                 target=target(want.uri, line.host, line.origin, line.encodings),
                 size=copy.size if copy else file.size,
-                place=self._places.of(want.key, file.total),
+                place=self._places.of(want.key, file.total) if in_turn else (None, None),
                 keep=viewer.keep,
                 slack=want.slack,
                 source=viewer.source,
@@ -250,7 +252,7 @@ class ReadAhead:
         if want and rest and self._places.of_segment(key, first.total)[0]:
             for later in rest:
                 self._expect(viewer, _Want(later, want.uri, 0.0))
-            self._offer(viewer, [later.name for later in rest])
+            self._offer(viewer, [later.name for later in rest], in_turn=want.in_turn)
 
     def _lapse(self, viewer: _Viewer) -> None:
         for name in list(viewer.wants):

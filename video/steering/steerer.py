@@ -108,8 +108,17 @@ class Steerer:
                 else:
                     self._lag = max(time.time() - line.ended, 0.0)
                     self._take_line(line)
+                    if (
+                        self.options.observe
+                    ):  # What the line displaced must be gone before the next is judged.
+                        await self._evictions()
             if not feed.behind:
                 self._lag = 0.0
+
+    async def _evictions(self) -> None:
+        pipeline = self.pipeline
+        while pipeline.counters.resident_bytes > pipeline.budget.limit and not pipeline.stopping:
+            await anyio.lowlevel.checkpoint()
 
     def _take_line(self, line: Line) -> None:
         key, figures, hit = line.key, self._figures, line.result in _FROM_THE_CACHE

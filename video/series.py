@@ -24,13 +24,14 @@ class SeriesRule:
             raise UsageError(f"series-pattern {shown(pattern)}: {error}") from None
         if "index" not in self._pattern.groupindex:
             raise UsageError("series-pattern needs a group for the segment's number: (?P<index>[0-9]+)")
+        self._names_series = "series" in self._pattern.groupindex
 
     def place(self, path: str) -> tuple[str | None, int | None]:
         """The series and index, if there are any, of a path that starts with a slash and has no query."""
         if (match := self._find(path)) is None:
             return None, None
         start, end = match.span("index")
-        series = match.groupdict().get("series") or f"{path[1:start]}#{path[end:]}"
+        series = (self._names_series and match["series"]) or f"{path[1:start]}#{path[end:]}"
         return series[:MAX_KEY_BYTES], int(match["index"])
 
     def shifted(self, path: str, steps: int) -> str | None:
@@ -41,5 +42,5 @@ class SeriesRule:
         return f"{path[:start]}{int(match['index']) + steps:0{end - start}}{path[end:]}"
 
     def _find(self, path: str) -> re.Match[str] | None:
-        match = self._pattern.search(path)
+        match = self._pattern.search(path, max(path.rfind("/"), 0) if self._pattern is _NUMBERED else 0)
         return match if match and _INDEX.fullmatch(match["index"] or "") else None

@@ -59,8 +59,8 @@ FLAGS = {
     """,
     "steer": """
         --cache-dir --feed --nginx --read-ahead --observe --series-pattern --capacity --policy --seed
-        --rounding --max-windows --wait --tick --hold --headroom --concurrency --timeout --ttl
-        --stale-if-error --negative-ttl --min-free --batch --rescan --drain --listen --token --token-file
+        --rounding --max-windows --wait --tick --hold --headroom --concurrency --timeout
+        --rescan --drain --listen --token --token-file
         --tls-cert --tls-key --allow-anyone --max-connections --max-unsent --metrics --what-if --no-what-if
         --optimum --no-optimum --print-config --origin --slice --commands --json --config
     """,

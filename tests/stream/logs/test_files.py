@@ -221,7 +221,9 @@ def test_a_bad_element_of_an_array_costs_no_other(tmp_path, bad):
         ("[" * 100_000, "limit of 16"),
         ('{"a":' * 100_000, "limit of 16"),
         ("x" * (2 << 20), "limit of 1048576"),
-        (gzip.compress(gzip.compress(gzip.compress(b"a\n"))), "compressed more than"),
+        pytest.param(
+            gzip.compress(gzip.compress(gzip.compress(b"a\n"))), "compressed more than", id="nested"
+        ),
     ],
     ids=lambda value: str(value)[:20],
 )

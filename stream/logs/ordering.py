@@ -15,6 +15,16 @@ _MARGIN = 4  # A window that grows is this many times the worst disorder so far.
 _SMALL_BYTES = 256  # For such requests, the limit on their number is enough.
 
 
+def are_small(requests: list[Request]) -> bool:
+    """Whether they are surely small enough for `Sorter.add_in_order`."""
+    for each in requests:
+        if each.delay is not None or type(each.id) is not int:
+            return False
+        if len(each.key) + len(each.series or "") > _SMALL_BYTES:
+            return False
+    return True
+
+
 class Sorter:
     """Holds each request until the file's clock is `window` seconds past it. Ties keep the file's order.
 

@@ -10,7 +10,7 @@ from .file import Batch, LogFile, display_name, size_of
 from .findings import Findings
 from .merging import files_in, merged
 from .options import ReadOptions
-from .ordering import Sorter
+from .ordering import Sorter, are_small
 from .plain import Plain, as_record
 
 __all__ = ["ReadOptions", "Trace"]
@@ -102,9 +102,9 @@ class Trace:
         is_timed = False  # Until a record states a time, positions are the times and are in order.
         for requests, records in self._read():
             out: list[Request] = []
-            if len(self.files) == 1 and type(records[0]) is Plain and sorter.add_in_order(requests):
-                is_timed = True
-            else:
+            is_plain = len(self.files) == 1 and type(records[0]) is Plain
+            is_timed = is_timed or records[0].get("time") is not None
+            if not (is_timed and (is_plain or are_small(requests)) and sorter.add_in_order(requests)):
                 for request, record in zip(requests, records, strict=True):
                     if sorter.is_too_late(request.time, out):
                         request = self._moved(request, record, sorter.newest)

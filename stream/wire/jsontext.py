@@ -25,7 +25,7 @@ def load_record(text: bytes) -> dict[str, Any] | Unreadable:
         return _explain(text, error)
     if type(record) is not dict:
         return TOO_DEEP if too_deep(record) else Unreadable(f"expected a JSON object, not {shown(record)}")
-    if not CONTAINERS.isdisjoint(map(type, record.values())) and too_deep(record):
+    if text.count(b"{") + text.count(b"[") > MAX_NESTING and too_deep(record):
         return TOO_DEEP
     get = record.get
     if type(get("key")) not in _UNROUNDED or type(get("series")) not in _UNROUNDED:

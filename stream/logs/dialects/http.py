@@ -1,6 +1,7 @@
 """The one rule that makes requests of a server's entries, whether they were lines, rows or JSON."""
 
 import re
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -12,8 +13,8 @@ from .catalog import Dialect
 
 GUESSED = "size is a guess"  # a mark on a record
 MOST_SLICES_IN_A_SEGMENT = 32  # A longer file is a series of its own slices.
+RANGES = ("range", "content_range", "range_end")
 _MAX_SIZES = 500_000
-_REMEMBERED_NAMES = 1 << 15
 _REQUEST_LINE = re.compile(r"([A-Z]++) (?:(.+) HTTP/[0-9.]++|(.+))", re.DOTALL)
 _VERSIONS = (" HTTP/1.1", " HTTP/2.0")
 _ABSOLUTE = re.compile(r"[A-Za-z]++://(?:[^/?@]*+@)?+([^/?]*+)")
@@ -71,37 +72,59 @@ def parts_of(url: str) -> tuple[str | None, str]:
     return (absolute[1] if absolute else None), url[absolute.end() if absolute else 0 :].partition("?")[0]
 
 
+@dataclass(slots=True)
+class Target:
+    """What an entry asks for. Entries that say the same share one, so it must not be changed."""
+
+    key: str | None  # None if the log has a column of keys, and no URL
+    series: str | None
+    index: int | None
+    within: float | None  # what the player said of its slack
+    host: str | None
+    status: int | None
+    is_partial: bool  # Only then does a range matter.
+    is_whole: bool  # Only then are the bytes sent the object's size.
+
+
 class Rule:
     """When `live`, keys are fetched from an origin by name, so they get neither a host nor a range."""
 
     def __init__(self, options: ReadOptions, findings: Findings, live: bool) -> None:
         self._findings, self._sizes, self._live = findings, findings.sizes, live
         self._ignored, self._place = options.ignore_args, options.series
-        self._remembered = lru_cache(maxsize=_REMEMBERED_NAMES)(self._name)
 
-    def apply(self, entry: dict[str, Any], dialect: Dialect | None) -> dict[str, Any]:
-        """Turn an entry into a record, in place. It has a `key`, or a `path` that may be a whole URL."""
-        pop = entry.pop
-        is_head, said, host = "HEAD" in pop("method", "").upper(), pop("status", None), pop("host", None)
-        status = 200 if said in ("200", None) else _code(said)
-        if "path" in entry:
-            url, query = pop("path"), pop("query", "")
+    def target(self, said: dict[str, str], dialect: Dialect | None) -> Target:
+        """Depends on nothing but its arguments. The `path` that is said may be a whole URL."""
+        get = said.get
+        key = series = index = within = None
+        stated, host = get("status"), get("host")
+        if url := get("path"):
+            query = get("query", "")
             if "CMCD" in url or "CMCD" in query:
-                url, query = _without_cmcd(entry, url, query)
-            name_of = self._remembered if len(url) + len(query) + len(host or "") < 1024 else self._name
-            entry["key"], series, index = name_of(url, query, host, dialect, said is not None)
-            if series is not None and "series" not in entry:
-                entry["series"], entry["index"] = series, index
-        elif host and host != "0":  # Redis's first database goes without saying.
-            entry["key"] = f"{host}:{entry['key']}"
-        size, length, sent = pop("size", None), pop("length", None), pop("bytes", None)
-        asked, given, last = pop("range", None), pop("content_range", None), pop("range_end", None)
-        is_piece, is_whole = False, not is_head
-        if status in (206, 304):
-            is_whole = False
+                url, query, within = _without_cmcd(url, query)
+            key, series, index = self._name(url, query, host, dialect, stated is not None)
+        status = 200 if stated is None else _code(stated)
+        is_partial = status in (206, 304)
+        is_whole = not is_partial and "HEAD" not in get("method", "").upper()
+        return Target(key, series, index, within, host, status, is_partial, is_whole)
+
+    def apply(self, entry: dict[str, Any], target: Target) -> dict[str, Any]:
+        """Turn an entry's values into a record, in place. Entries must come in the order of the file."""
+        if target.key is not None:
+            entry["key"] = target.key
+            if target.series is not None and "series" not in entry:
+                entry["series"], entry["index"] = target.series, target.index
+            if target.within is not None:
+                entry.setdefault("within", target.within)
+        elif target.host and target.host != "0":  # Redis's first database goes without saying.
+            entry["key"] = f"{target.host}:{entry['key']}"
+        size, length, sent = entry.pop("size", None), entry.pop("length", None), entry.pop("bytes", None)
+        is_piece, is_whole = False, target.is_whole
+        if target.is_partial:
+            asked, given, last = [entry.pop(field, None) for field in RANGES]
             if (asked or given) and not self._live:
                 asked = f"{asked}-{last}" if last else asked
-                size, is_piece = self._cut(entry, asked, given, size, sent if status == 206 else None)
+                size, is_piece = self._cut(entry, asked, given, size, sent if target.status == 206 else None)
         elif not size:
             size = length or (sent if is_whole else None) or size
 
@@ -186,14 +209,12 @@ class Rule:
         return min(length, sent or length), True
 
 
-def _without_cmcd(entry: dict[str, Any], url: str, apart: str) -> tuple[str, str]:
-    """The path and the query. What the player said of its slack goes into the entry."""
+def _without_cmcd(url: str, apart: str) -> tuple[str, str, float | None]:
+    """The path, the query, and what the player said of its slack."""
     path, _, query = url.partition("?")
     query = query or apart.removeprefix("?")
     query, within = (_split_cmcd if len(query) < 1024 else _split_cmcd.__wrapped__)(query)
-    if entry.get("within") is None:
-        entry["within"] = within
-    return path, query
+    return path, query, within
 
 
 @lru_cache(maxsize=4096)

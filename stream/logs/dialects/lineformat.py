@@ -65,22 +65,16 @@ class LineFormats:
     """Reads a line by the first of the dialects that fits it. `$_` is a variable that is not kept."""
 
     def __init__(self, dialects: Sequence[Dialect], *, built_in: bool = False) -> None:
-        self._by_group: dict[int | None, tuple[Dialect, tuple[str, ...], tuple[int, ...]]] = {}
-        patterns, groups = [], 0
+        self._formats = []
         for dialect in dialects:
             pattern, names = _translate(dialect.line, built_in)
-            patterns.append(f"{pattern}()")
-            numbers = tuple(range(groups + 1, groups + len(names) + 2))  # The last group tells which fitted.
-            groups = numbers[-1]
-            self._by_group[groups] = dialect, names, numbers
-        self._match = re.compile("|".join(patterns)).match
+            self._formats.append((dialect, re.compile(pattern), names))
 
     def read(self, line: str) -> tuple[Dialect, dict[str, str]] | None:
-        match = self._match(line)
-        if match is None:
-            return None
-        dialect, names, groups = self._by_group[match.lastindex]
-        return dialect, dict(zip(names, match.group(*groups), strict=False))
+        for dialect, pattern, names in self._formats:
+            if match := pattern.match(line):
+                return dialect, dict(zip(names, match.groups()))  # noqa: B905 (a keyword makes zip slow)
+        return None
 
 
 @cache

@@ -1,11 +1,14 @@
 """Which of a file's columns is which field."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 from ...model import shown
 from ...wire.records import FIELDS
 from ..dialects.catalog import NAMED, Dialect
+from ..dialects.http import RANGES
 from ..options import ReadOptions, Where
 from .names import (
     DOUBTED,
@@ -25,6 +28,7 @@ _MAX_PLANS = 1024
 _MAX_PLANNED_BYTES = 8192
 _ORDER = tuple(dict.fromkeys(("key", "path", *FIELDS, "op", *HTTP_FIELDS, "repeat")))
 _SIZES = ("size", "length", "bytes")
+_WORDS = ("path", "request", "method", "status", "host", "query")
 
 
 class Source(NamedTuple):
@@ -35,12 +39,28 @@ class Source(NamedTuple):
     unit: str | None = None
 
 
-class Plan(NamedTuple):
+class Wording(NamedTuple):
+    """How a log says what was asked for and how that went: all that its words need to be understood."""
+
+    fields: tuple[str, ...]
+    dialect: Dialect | None
+    has_request_line: bool
+    """Whether a path that comes without a method was not HTTP."""
+    sifts_method: bool
+    sifts_status: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
     """How to read the records that have one set of columns."""
 
     columns: dict[str, str]
     """By field. A joined column is named by its parts, with a + between them."""
     sources: tuple[Source, ...]
+    """The values that are read anew in each record."""
+    wording: Wording
+    words: Callable[[dict[str, Any]], tuple[Any, ...]]
+    """Gives a record's values for the fields of the `wording`."""
     joined: dict[str, tuple[str, ...]]
     where: tuple[tuple[Where, str | None], ...]
     """Each condition, with its column."""
@@ -136,15 +156,19 @@ class Columns:
         if dialect is None and ("key" in columns or "path" in columns):
             self._doubt(names, columns)
         dates = (name for name in names if words_of(name) == ("date",) and name not in columns.values())
+        where = tuple((where, self._column_of(where, names, {**found, **columns})) for where in self.where)
+        wording = _wording(columns, dialect, where)
         return Plan(
             {field: columns[field] for field in _ORDER if field in columns},
             tuple(
                 Source(field, columns[field], unit_of(columns[field]) if field in TIMED else None)
                 for field in _ORDER
-                if field in columns and field not in ("path", "method", "status", "request")
+                if field in columns and field not in (*_WORDS, *RANGES)
             ),
+            wording,
+            _getter([columns[field] for field in wording.fields]),
             joined,
-            tuple((where, self._column_of(where, names, {**found, **columns})) for where in self.where),
+            where,
             next(dates, None),
             dialect,
             is_entry,
@@ -198,6 +222,27 @@ class Columns:
                 self._note(
                     f"the column {shown(name)} is not used; --columns {field}=NAME would take it as it is"
                 )
+
+
+def _wording(
+    columns: dict[str, str], dialect: Dialect | None, where: tuple[tuple[Where, str | None], ...]
+) -> Wording:
+    """Where the user selects methods or statuses, that choice replaces the rule's."""
+    chosen = [(each.field, name) for each, name in where if each.wanted]
+    return Wording(
+        tuple(field for field in _WORDS if field in columns),
+        dialect,
+        has_request_line=bool(dialect and dialect.line) and columns.get("path") == "request",
+        sifts_method=not any(
+            field == "method" or name == columns.get("method", "") for field, name in chosen
+        ),
+        sifts_status=not any(name == columns.get("status", "") for _field, name in chosen),
+    )
+
+
+def _getter(names: list[str]) -> Callable[[dict[str, Any]], tuple[Any, ...]]:
+    """itemgetter gives a tuple only for two names or more."""
+    return itemgetter(*names) if len(names) > 1 else lambda record: tuple(map(record.__getitem__, names))
 
 
 def _find(column: str, names: tuple[str, ...]) -> str | None:

@@ -10,13 +10,13 @@ import orjson
 from ...model import MAX_NUMBER, RequestError, UsageError, shown
 from ...wire.records import FIELDS, Row, Unreadable
 from ..dialects.catalog import Dialect
-from ..dialects.http import Rule
-from ..findings import Findings
+from ..dialects.http import RANGES, Rule, Target
+from ..findings import Findings, LeftOut
 from ..options import ReadOptions
 from .columns import Columns, Plan
 from .names import means_nothing
 from .nesting import as_text, flattened, joined
-from .sifting import sift
+from .sifting import NOTHING, Sieve
 from .values import PER_SECOND, SECONDS_BELOW, YEAR_2000, Numbers, Times, Undecided, duration
 
 # How far to read on for a value that settles an ambiguous one.
@@ -24,12 +24,10 @@ LOOK_AHEAD = 10_000
 _LOOK_AHEAD_BYTES = 32 << 20
 _MAX_NAMES = 1024
 _AMOUNTS = ("time", "deadline", "within", "weight", "size", "penalty", "delay", "index")
-_NOTHING = frozenset(("", "-", "null", "NULL", "\\N"))
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _UNTITLED = re.compile(r"(#[0-9]+) [0-9]+")  # how a table names a column that has no title
 _NUMBER_TYPES = (int, float)
 _OWN_TEXTS = frozenset(("key", "series", "id", "op"))
-_TEXTS = frozenset(("host", "query", "range", "range_end", "content_range"))
 _COUNTS = frozenset(("size", "length", "bytes", "repeat"))
 MAX_REPEATS = 1_000_000
 
@@ -40,11 +38,8 @@ class Repeated(dict[str, Any]):
     times: int
 
 
-class _Entry(NamedTuple):
-    """A server's entry with its values read. It becomes a record once all before it have."""
-
-    fields: dict[str, Any]
-    dialect: Dialect | None
+# A server's entry with its values read. It becomes a record once all before it have.
+_Entry = tuple[dict[str, Any], Target]
 
 
 class _Unclear(NamedTuple):
@@ -74,6 +69,7 @@ class Speller:
         self._columns, self._note, self._unit, self._live = columns, note, unit, live
         self._is_table = bool(separator)
         self._findings, self._kind, self._rule = findings, kind, Rule(options, findings, live)
+        self._sieve = Sieve(self._rule)
         self._is_told = bool(options.columns or options.where)
         self._as_is = not separator and not self._is_told and options.time_unit in ("auto", "s")
         self._plan: Plan | None = None  # the last that was used
@@ -113,17 +109,18 @@ class Speller:
                 if self._as_is and self._are_plain([record]):
                     self.pass_on(place, record, out)
                 else:
-                    self.take(place, record, None, out)
+                    self.take(place, record, self._columns.plan(tuple(record)), out)
             else:
-                self.take(place, record if self._is_table else flattened(record), None, out)
+                flat = record if self._is_table else flattened(record)
+                self.take(place, flat, self._columns.plan(tuple(flat)), out)
         return out
 
-    def take(self, place: int, record: dict[str, Any], dialect: Dialect | None, out: list[Row]) -> None:
-        """Read one flat record. Its `dialect` is told by its columns, unless it is given."""
-        plan = self._columns.plan(tuple(record), dialect)
-        known = self._numbers.mark, self._times.order
-        for name, parts in plan.joined.items():
-            record[name] = joined(record, parts, is_time=name == plan.columns.get("time"))
+    def take(self, place: int, record: dict[str, Any], plan: Plan, out: list[Row]) -> None:
+        """Read one flat record."""
+        known = (self._numbers.mark, self._times.order) if self._held else None
+        if plan.joined:
+            for name, parts in plan.joined.items():
+                record[name] = joined(record, parts, is_time=name == plan.columns.get("time"))
         try:
             item = self._convert(place, record, plan)
         except Undecided:
@@ -131,7 +128,7 @@ class Speller:
                 place, _Unclear({name: record[name] for name in (*plan.used, *plan.joined)}, plan), out
             )
             return
-        if self._held and known != (self._numbers.mark, self._times.order):
+        if known and known != (self._numbers.mark, self._times.order):
             self._retry(out)
         self.pass_on(place, item, out)
 
@@ -140,11 +137,12 @@ class Speller:
         if self._held:
             self._hold(place, item, out)
         else:
-            out.append((place, self._record(item) if type(item) is _Entry else item))
+            out.append((place, self._record(item) if type(item) is tuple else item))
 
     def _record(self, entry: _Entry) -> dict[str, Any] | Unreadable:
-        times = entry.fields.pop("repeat", 1)
-        record = self._rule.apply(*entry)
+        values, target = entry
+        record = self._rule.apply(values, target)
+        times = record.pop("repeat", 1)
         if times == 1 or self._live:
             return record
         if times % 1 or not 1 <= times <= MAX_REPEATS:
@@ -174,7 +172,7 @@ class Speller:
         for count, (place, item) in enumerate(self._held):
             try:
                 item = self._convert(place, *item) if type(item) is _Unclear else item
-                out.append((place, self._record(item) if type(item) is _Entry else item))
+                out.append((place, self._record(item) if type(item) is tuple else item))
             except Undecided as error:
                 if not self._numbers.last_chance:
                     del self._held[:count]
@@ -228,10 +226,11 @@ class Speller:
         if plan is not self._plan and plan.has_key and not plan.is_message:
             self._plan = plan
             self._describe(plan.columns, plan.dialect)
-        out: dict[str, Any] = {}
-        if why := sift(record, plan, out):
-            self._findings.left_out[why] += 1
+        target = self._sieve.sift(record, plan)
+        if type(target) is LeftOut:
+            self._findings.left_out[target] += 1
             return None
+        out: dict[str, Any] = {}
         undecided, counts = None, _COUNTS if plan.is_entry else ()
         for field, column, unit in plan.sources:
             value = record[column]
@@ -244,10 +243,10 @@ class Speller:
                     if value != "" or field == "key":
                         is_number = field == "id" and self._is_table and _WHOLE.fullmatch(value)
                         out[field] = int(value) if is_number else value
-                elif type(value) is str and (value := value.strip()) in _NOTHING:
+                elif type(value) is str and (value := value.strip()) in NOTHING:
                     continue
-                elif field in _TEXTS:
-                    out[field] = as_text(value)
+                elif field == "time":
+                    out[field] = self._times.read(field, value, unit, plan.date and record[plan.date])
                 elif field in counts:
                     out[field] = self._count(value)
                 else:
@@ -261,8 +260,12 @@ class Speller:
                 undecided = undecided or error  # A later cell may yet settle it.
         if undecided:
             raise undecided
-        if plan.is_entry and (out.get("path") or out.get("key")):
-            return _Entry(out if "path" in out else {**out, "key": as_text(out["key"])}, plan.dialect)
+        if type(target) is Target and (target.key is not None or out.get("key")):
+            if target.key is None:
+                out["key"] = as_text(out["key"])
+            if target.is_partial:
+                out.update(_ranges(record, plan))
+            return out, target
         if not plan.has_key and "op" not in out:
             names = ", ".join(shown(name) for name, _ in zip(record, range(8), strict=False))
             return Unreadable(
@@ -278,7 +281,7 @@ class Speller:
         return 0 if value == -1 else value  # Some servers write -1 for a length that they do not know.
 
     def _amount(self, field: str, value: Any, unit: str | None, date: object) -> Any:
-        if field in ("time", "deadline"):
+        if field == "deadline":
             return self._times.read(field, value, unit, date)
         if type(value) is str:
             if field == "delay" and value.startswith("["):
@@ -317,6 +320,11 @@ class Speller:
 
 
 _SAY_WHICH = "--columns within=NAME or --columns deadline=NAME settles it"
+
+
+def _ranges(record: dict[str, Any], plan: Plan) -> dict[str, str]:
+    texts = {field: as_text(record[plan.columns[field]]).strip() for field in RANGES if field in plan.columns}
+    return {field: text for field, text in texts.items() if text not in NOTHING}
 
 
 def _is_amount(value: Any) -> bool:

@@ -1,16 +1,17 @@
 """A server's lines: finding the first entry behind wrappers and start-up lines, and reading the entries."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
+from functools import cached_property
 
 from ...model import UsageError
 from ...wire.jsontext import load_record
 from ...wire.records import Unreadable
 from ..dialects.catalog import Dialect
-from ..dialects.lineformat import known_formats, text_of, unescaped, users_format
+from ..dialects.lineformat import LineFormats, known_formats, text_of, unescaped, users_format
 from ..dialects.wrappers import WRAPPERS, sure_wrapper
 from ..options import ReadOptions
-from ..spelling.columns import Columns
+from ..spelling.columns import Columns, Plan
 from ..spelling.nesting import flattened
 from .layout import has_header, is_position
 
@@ -41,6 +42,12 @@ class Entries:
         self._options, self._columns = options, columns
         is_table = any(map(is_position, options.columns.values()))
         self._reads_lines = options.format == "access-log" or (options.format == "auto" and not is_table)
+        self._plans: dict[Dialect, Plan] = {}
+
+    @cached_property
+    def _formats(self) -> LineFormats:
+        text = self._options.log_format
+        return known_formats() if text is None else users_format(text)
 
     def find(self, line: bytes, layers: int = _MAX_WRAPPERS) -> tuple[str, list[str]] | None:
         """If the line is a sign of a log: its format, and the wrappers around it from the outside in."""
@@ -56,26 +63,33 @@ class Entries:
             is_wrapped = layers < _MAX_WRAPPERS and not line.startswith(b"{")
             if is_wrapped and has_header([(1, text_of(line))], self._columns):
                 return "csv", []
-        return ("access-log", []) if self._reads_lines and self._match(line) else None
+        return ("access-log", []) if self._reads_lines and self._formats.read(text_of(line)) else None
 
-    def read(self, line: bytes) -> Iterator[tuple[Dialect, dict[str, str]]] | None:
+    def read(self, line: bytes) -> Iterable[tuple[dict[str, str], Plan]] | None:
         """The columns of an entry, once for each key in it; None if the line is no entry."""
-        found = self._match(line)
+        found = self._formats.read(text_of(line))
         if found is None:
             return None
         dialect, record = found
+        plan = self._plans.get(dialect) or self._plan(dialect, tuple(record))
         if "arguments" in record:
             keys = _ARGUMENT.findall(record["arguments"])[
                 : None if record["command"].upper() == "MGET" else 1
             ]
-            return ((dialect, {**record, "arguments": unescaped(key)}) for key in keys or [""])
+            return (({**record, "arguments": unescaped(key)}, plan) for key in keys or [""])
         if 92 in line:  # a backslash
             record.update({name: unescaped(record[name]) for name in _ESCAPED if name in record})
-        return iter((found,))
+        return ((record, plan),)
 
-    def check(self, dialect: Dialect, names: tuple[str, ...]) -> None:
-        """Refuse flags that name what the log's first entry does not have."""
+    def _plan(self, dialect: Dialect, names: tuple[str, ...]) -> Plan:
         plan = self._columns.plan(names, dialect)
+        if not self._plans:
+            self._check(dialect, names, plan)
+        self._plans[dialect] = plan
+        return plan
+
+    def _check(self, dialect: Dialect, names: tuple[str, ...], plan: Plan) -> None:
+        """Refuse flags that name what the log's first entry does not have."""
         if flag := self._columns.missing(names, plan):
             listed = ", ".join(name for name in names if name != "rest")
             raise UsageError(f"{flag}: {dialect.name} has only {listed}; --log-format can name more")
@@ -89,7 +103,3 @@ class Entries:
         if self._options.log_format is not None:
             return Unreadable("the line does not fit --log-format")
         return Unreadable("not an access log entry in a known format; --log-format can describe it")
-
-    def _match(self, line: bytes) -> tuple[Dialect, dict[str, str]] | None:
-        text = self._options.log_format
-        return (known_formats() if text is None else users_format(text)).read(text_of(line))

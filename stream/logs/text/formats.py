@@ -73,7 +73,6 @@ class TextParser:
         self._wrappers: list[Unwrapper] = []
         self._format = ""
         self._table: Table | None = None
-        self._is_checked = False
         self._speller: Speller | None = None
         self._lost = False
 
@@ -269,11 +268,8 @@ class TextParser:
             elif not (line := line.lstrip(b"\0")).strip() or line.startswith((b"#", b"```")):
                 continue
             elif entries := self._entries.read(line):
-                for dialect, record in entries:
-                    if not self._is_checked:
-                        self._entries.check(dialect, tuple(record))
-                        self._is_checked = True
-                    speller.take(place, record, dialect, rows)
+                for record, plan in entries:
+                    speller.take(place, record, plan, rows)
             elif is_chatter(line):
                 self._findings.left_out[LeftOut.MESSAGE] += 1
                 speller.pass_on(place, None, rows)

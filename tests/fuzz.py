@@ -129,7 +129,7 @@ def log_format(_choice, _size, data):
     format_, _, line = data.decode(errors="replace").partition("\n")
     with suppress(UsageError):
         found = users_format(format_).read(line)
-        assert found is None or all(value in line for value in found[1].values())
+        assert found is None or all(value in line for value in found[1].groups())
 
 
 def state(_choice, _size, data):

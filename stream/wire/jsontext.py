@@ -38,13 +38,13 @@ def load_record(text: bytes) -> dict[str, Any] | Unreadable:
 def load_flat(lines: list[Any]) -> list[dict[str, Any]] | None:
     """What `load_record` gives for each line, if all are flat objects with text for keys; else None."""
     try:
+        text = b"".join(lines)
+        if b"[" in text or text.count(b"{") > len(lines):
+            return None
         records = list(map(orjson.loads, lines))
-    except orjson.JSONDecodeError:
+    except (orjson.JSONDecodeError, TypeError):  # A line that was too long to keep is None.
         return None
     if not set(map(type, records)) <= {dict}:
-        return None
-    text = b"".join(lines)
-    if b"[" in text or text.count(b"{") > len(lines):
         return None
     for name, types in (("key", {str}), ("series", {*_UNROUNDED}), ("id", {*_UNROUNDED, int})):
         if not set(map(type, map(dict.get, records, repeat(name)))) <= types:

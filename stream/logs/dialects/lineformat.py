@@ -65,15 +65,13 @@ class LineFormats:
     """Reads a line by the first of the dialects that fits it. `$_` is a variable that is not kept."""
 
     def __init__(self, dialects: Sequence[Dialect], *, built_in: bool = False) -> None:
-        self._formats = []
-        for dialect in dialects:
-            pattern, names = _translate(dialect.line, built_in)
-            self._formats.append((dialect, re.compile(pattern), names))
+        self._formats = [(dialect, re.compile(_translate(dialect.line, built_in))) for dialect in dialects]
 
-    def read(self, line: str) -> tuple[Dialect, dict[str, str]] | None:
-        for dialect, pattern, names in self._formats:
+    def read(self, line: str) -> tuple[Dialect, re.Match[str]] | None:
+        """The match has a named group for each column."""
+        for dialect, pattern in self._formats:
             if match := pattern.match(line):
-                return dialect, dict(zip(names, match.groups()))  # noqa: B905 (a keyword makes zip slow)
+                return dialect, match
         return None
 
 
@@ -100,14 +98,15 @@ def users_format(text: str) -> LineFormats:
     return LineFormats([Dialect("an access log in the given format", line=body)])
 
 
-def _translate(line: str, built_in: bool) -> tuple[str, tuple[str, ...]]:
-    """The pattern, and the names of its groups."""
+def _translate(line: str, built_in: bool) -> str:
+    """The pattern. A variable such as $1, whose name no group can have, becomes the column _1."""
     parts = _VARIABLE.split(line)
     literals = parts[::3]
     variables = [braced or bare for braced, bare in zip(parts[1::3], parts[2::3], strict=True)]
     pattern, names, quotes = _literal(literals[0]), [], literals[0].count('"')
     for at, name in enumerate(variables):
         after, following = literals[at + 1], variables[at + 1 : at + 2]
+        column = name if name.isidentifier() else "_" + re.sub(r"(?a)\W", "_", name)
         form = (_OURS.get(name) if built_in else None) or _NGINX.get(name)
         if form is None and not quotes % 2 and after[:1] in (" ", ""):
             form = _UNQUOTED.get(name) if after or following else None
@@ -117,14 +116,14 @@ def _translate(line: str, built_in: bool) -> tuple[str, tuple[str, ...]]:
             form = _before_variable(name, following[0], "".join(literals[at + 1 :])[:1])
         elif form is None:
             form = _up_to(after[: 1 if built_in else _LOOKED_FOR], bool(quotes % 2))
-        if name == "_" or name in names or (built_in and name in _UNREAD):
+        if name == "_" or column in names or (built_in and name in _UNREAD):
             pattern += f"(?>{form})"
         else:
-            pattern += f"((?>{form}))"
-            names.append(name)
+            pattern += f"(?P<{column}>(?>{form}))"
+            names.append(column)
         pattern += _literal(after)
         quotes += after.count('"')
-    return pattern, tuple(names)
+    return pattern
 
 
 def _literal(text: str) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from ...model import shown
 from ...wire.records import FIELDS
@@ -31,6 +31,12 @@ _SIZES = ("size", "length", "bytes")
 _WORDS = ("path", "request", "method", "status", "host", "query")
 
 
+class Cells(Protocol):
+    """A flat record's values by column: a dict, or the match of a line."""
+
+    def __getitem__(self, column: str, /) -> Any: ...
+
+
 class Source(NamedTuple):
     """Where a field comes from. `unit` is a unit of time in the column's name, as in `deadline_ms`."""
 
@@ -54,12 +60,13 @@ class Wording(NamedTuple):
 class Plan:
     """How to read the records that have one set of columns."""
 
+    names: tuple[str, ...]
     columns: dict[str, str]
     """By field. A joined column is named by its parts, with a + between them."""
     sources: tuple[Source, ...]
     """The values that are read anew in each record."""
     wording: Wording
-    words: Callable[[dict[str, Any]], tuple[Any, ...]]
+    words: Callable[[Cells], tuple[Any, ...]]
     """Gives a record's values for the fields of the `wording`."""
     joined: dict[str, tuple[str, ...]]
     where: tuple[tuple[Where, str | None], ...]
@@ -159,6 +166,7 @@ class Columns:
         where = tuple((where, self._column_of(where, names, {**found, **columns})) for where in self.where)
         wording = _wording(columns, dialect, where)
         return Plan(
+            names,
             {field: columns[field] for field in _ORDER if field in columns},
             tuple(
                 Source(field, columns[field], unit_of(columns[field]) if field in TIMED else None)
@@ -240,7 +248,7 @@ def _wording(
     )
 
 
-def _getter(names: list[str]) -> Callable[[dict[str, Any]], tuple[Any, ...]]:
+def _getter(names: list[str]) -> Callable[[Cells], tuple[Any, ...]]:
     """itemgetter gives a tuple only for two names or more."""
     return itemgetter(*names) if len(names) > 1 else lambda record: tuple(map(record.__getitem__, names))
 

@@ -13,7 +13,7 @@ from ..dialects.catalog import Dialect
 from ..dialects.http import RANGES, Rule, Target
 from ..findings import Findings, LeftOut
 from ..options import ReadOptions
-from .columns import Columns, Plan
+from .columns import Cells, Columns, Plan
 from .names import means_nothing
 from .nesting import as_text, flattened, joined
 from .sifting import NOTHING, Sieve
@@ -115,29 +115,31 @@ class Speller:
                 self.take(place, flat, self._columns.plan(tuple(flat)), out)
         return out
 
-    def take(self, place: int, record: dict[str, Any], plan: Plan, out: list[Row]) -> None:
+    def take(self, place: int, record: Cells, plan: Plan, out: list[Row]) -> None:
         """Read one flat record."""
         known = (self._numbers.mark, self._times.order) if self._held else None
         if plan.joined:
+            record = cells = _used(record, plan)
             for name, parts in plan.joined.items():
-                record[name] = joined(record, parts, is_time=name == plan.columns.get("time"))
+                cells[name] = joined(cells, parts, is_time=name == plan.columns.get("time"))
         try:
             item = self._convert(place, record, plan)
         except Undecided:
-            self._hold(
-                place, _Unclear({name: record[name] for name in (*plan.used, *plan.joined)}, plan), out
-            )
+            self._hold(place, _Unclear(cells if plan.joined else _used(record, plan), plan), out)
             return
         if known and known != (self._numbers.mark, self._times.order):
             self._retry(out)
-        self.pass_on(place, item, out)
-
-    def pass_on(self, place: int, item: Any, out: list[Row]) -> None:
-        """Add a row that needs no reading, in its turn."""
         if self._held:
             self._hold(place, item, out)
         else:
             out.append((place, self._record(item) if type(item) is tuple else item))
+
+    def pass_on(self, place: int, item: dict[str, Any] | Unreadable | None, out: list[Row]) -> None:
+        """Add a row that needs no reading, in its turn."""
+        if self._held:
+            self._hold(place, item, out)
+        else:
+            out.append((place, item))
 
     def _record(self, entry: _Entry) -> dict[str, Any] | Unreadable:
         values, target = entry
@@ -164,7 +166,7 @@ class Speller:
 
     def _hold(self, place: int, item: Any, out: list[Row]) -> None:
         self._held.append((place, item))
-        self._held_bytes += len(repr(item[0] if isinstance(item, tuple) else item))
+        self._held_bytes += len(repr(item.record if type(item) is _Unclear else item))
         if len(self._held) >= LOOK_AHEAD or self._held_bytes > _LOOK_AHEAD_BYTES:
             out += self.settle()
 
@@ -221,7 +223,7 @@ class Speller:
             if column != "rest":
                 self._findings.fields.setdefault(field, _UNTITLED.sub(r"\1", column))
 
-    def _convert(self, place: int, record: dict[str, Any], plan: Plan) -> Any:
+    def _convert(self, place: int, record: Cells, plan: Plan) -> Any:
         """A record, an _Entry, an Unreadable, or None for what is left out. Raises Undecided."""
         if plan is not self._plan and plan.has_key and not plan.is_message:
             self._plan = plan
@@ -267,7 +269,7 @@ class Speller:
                 out.update(_ranges(record, plan))
             return out, target
         if not plan.has_key and "op" not in out:
-            names = ", ".join(shown(name) for name, _ in zip(record, range(8), strict=False))
+            names = ", ".join(map(shown, plan.names[:8]))
             return Unreadable(
                 f"the record has no key; name one of its fields ({names}) with --columns key=NAME"
             )
@@ -322,7 +324,11 @@ class Speller:
 _SAY_WHICH = "--columns within=NAME or --columns deadline=NAME settles it"
 
 
-def _ranges(record: dict[str, Any], plan: Plan) -> dict[str, str]:
+def _used(record: Cells, plan: Plan) -> dict[str, Any]:
+    return {name: record[name] for name in plan.used}
+
+
+def _ranges(record: Cells, plan: Plan) -> dict[str, str]:
     texts = {field: as_text(record[plan.columns[field]]).strip() for field in RANGES if field in plan.columns}
     return {field: text for field, text in texts.items() if text not in NOTHING}
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..dialects.http import Rule, Target, bare_host, parts_of, request_line, why_left_out
 from ..findings import LeftOut
-from .columns import Plan, Wording
+from .columns import Cells, Plan, Wording
 from .nesting import as_text
 
 NOTHING = frozenset(("", "-", "null", "NULL", "\\N"))
@@ -22,7 +22,7 @@ class Sieve:
         self._rule = rule
         self._remembered = lru_cache(maxsize=_REMEMBERED)(self._judge)
 
-    def sift(self, record: dict[str, Any], plan: Plan) -> LeftOut | Target | None:
+    def sift(self, record: Cells, plan: Plan) -> LeftOut | Target | None:
         """Why the record is left out, or else what it asks for if it is a server's entry."""
         if plan.is_message:
             return LeftOut.MESSAGE
@@ -70,7 +70,7 @@ def _said(wording: Wording, words: Iterable[str]) -> dict[str, str]:
     return said
 
 
-def _is_selected(record: dict[str, Any], plan: Plan) -> bool:
+def _is_selected(record: Cells, plan: Plan) -> bool:
     said = _said(plan.wording, map(as_text, plan.words(record))) if plan.is_entry else {}
     for where, name in plan.where:
         if not where.selects(*_spellings(where.field, None if name is None else record[name], said)):

@@ -19,6 +19,7 @@ YEAR_2000, YEAR_2100 = 946_684_800, 4_102_444_800
 _EXCEL_1970 = 25569
 _DAY = 86400
 _LONGEST = 80
+_REMEMBERED_DATES = 256
 
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+(?:([.,])[0-9]*)?|([.,])[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -98,18 +99,19 @@ class Times:
         self.order = None if options.date_order == "auto" else options.date_order
         self._unit = options.time_unit
         self._numbers = numbers
-        self._last: tuple[str, float] | None = None  # A busy log gives one date many times in a row.
+        self._dates: dict[str, float] = {}  # A busy log gives each date many times, and not always in a row.
         self._fresh = 5  # how many more values to check for being spreadsheet dates
 
     def read(self, name: str, value: Any, unit: str | None, date: object = None) -> Any:
         """`unit` is the one in the column's name. A value that is no time is left for Request to refuse."""
         if type(value) is str:
-            if self._last is not None and value == self._last[0]:
-                return self._last[1]
+            if value in self._dates:
+                return self._dates[value]
             if len(value) > _LONGEST:
                 raise _not_a_time(name, value)
             if ":" in value and type(date) is str and date and _TIME_OF_DAY.match(value):
-                return self._date(name, f"{date[:_LONGEST]} {value}")
+                text = f"{date[:_LONGEST]} {value}"
+                return self._dates.get(text) or self._date(name, text)
             if ":" in value or (self._unit == "auto" and unit is None and _COMPACT.fullmatch(value)):
                 return duration(value) if _CLOCK.fullmatch(value) else self._date(name, value)
             try:
@@ -170,7 +172,9 @@ class Times:
         seconds = _moment(iso)
         if seconds is None:
             raise _not_a_time(name, text)
-        self._last = text, seconds
+        if len(self._dates) >= _REMEMBERED_DATES:
+            self._dates.clear()
+        self._dates[text] = seconds
         return seconds
 
 

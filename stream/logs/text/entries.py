@@ -11,7 +11,7 @@ from ..dialects.catalog import Dialect
 from ..dialects.lineformat import LineFormats, known_formats, text_of, unescaped, users_format
 from ..dialects.wrappers import WRAPPERS, sure_wrapper
 from ..options import ReadOptions
-from ..spelling.columns import Columns, Plan
+from ..spelling.columns import Cells, Columns, Plan
 from ..spelling.nesting import flattened
 from .layout import has_header, is_position
 
@@ -65,20 +65,22 @@ class Entries:
                 return "csv", []
         return ("access-log", []) if self._reads_lines and self._formats.read(text_of(line)) else None
 
-    def read(self, line: bytes) -> Iterable[tuple[dict[str, str], Plan]] | None:
+    def read(self, line: bytes) -> Iterable[tuple[Cells, Plan]] | None:
         """The columns of an entry, once for each key in it; None if the line is no entry."""
         found = self._formats.read(text_of(line))
         if found is None:
             return None
-        dialect, record = found
-        plan = self._plans.get(dialect) or self._plan(dialect, tuple(record))
+        dialect, match = found
+        plan = self._plans.get(dialect) or self._plan(dialect, tuple(match.groupdict()))
+        if 92 not in line and "arguments" not in plan.names:  # 92 is a backslash.
+            return ((match, plan),)
+        record = match.groupdict()
         if "arguments" in record:
             keys = _ARGUMENT.findall(record["arguments"])[
                 : None if record["command"].upper() == "MGET" else 1
             ]
             return (({**record, "arguments": unescaped(key)}, plan) for key in keys or [""])
-        if 92 in line:  # a backslash
-            record.update({name: unescaped(record[name]) for name in _ESCAPED if name in record})
+        record.update({name: unescaped(record[name]) for name in _ESCAPED if name in record})
         return ((record, plan),)
 
     def _plan(self, dialect: Dialect, names: tuple[str, ...]) -> Plan:

@@ -291,3 +291,25 @@ def test_any_entries_in_any_dialect_and_wrapper_cut_anywhere(hits, name, wrap, c
 def test_caddys_errors_about_a_request_are_not_that_request_again(tmp_path):
     error = {name: value for name, value in caddy(HITS[0], logger="http.log.error").items() if name != "size"}
     assert len(read(tmp_path, json.dumps(error) + "\n" + text_of("caddy")).requests) == 5
+
+
+def test_entries_that_say_the_same_keep_their_own_times_sizes_and_ranges(tmp_path):
+    text = logged(
+        {"uri": "/a", "time": START, "bytes": 10},
+        {"uri": "/a", "time": START + 1, "bytes": 20},
+        {"uri": "/a", "time": START + 2, "bytes": 5, "status": 206, "range": "bytes=0-4"},
+        {"uri": "/a", "time": START + 3, "bytes": 5, "status": 206, "range": "bytes=5-9"},
+        {"uri": "/a", "time": START + 4, "bytes": 9, "status": 404},
+    )
+    assert seen(read(tmp_path, text, strict=True)) == [
+        ("/a", START, 10),
+        ("/a", START + 1, 20),
+        ("/a bytes=0-4", START + 2, 5),
+        ("/a bytes=5-9", START + 3, 5),
+    ]
+
+
+def test_values_that_only_compare_equal_name_different_objects(tmp_path):
+    text = logged(*({"uri": "/a", "query": query} for query in (1, True, 1.0, [1], 1)))
+    keys = [request.key for request in read(tmp_path, text, strict=True).requests]
+    assert keys == ["/a?1", "/a?true", "/a?1.0", "/a?[1]", "/a?1"]

@@ -102,4 +102,9 @@ def test_no_format_or_line_makes_matching_backtrack(unit):
 def test_any_text_is_a_format_or_is_refused(format_, line):
     with suppress(UsageError):
         found = users_format(format_).read(line)
-        assert found is None or all(value in line for value in found[1].values())
+        assert found is None or all(value in line for value in found[1].groups())
+
+
+def test_a_variable_may_be_a_numbered_capture():
+    _dialect, match = users_format("$1 $uri $1").read("a /b c")
+    assert match.groupdict() == {"_1": "a", "uri": "/b"}

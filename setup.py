@@ -27,6 +27,7 @@ WORK = Path("build", "cython")
 DIRECTIVES = {
     "language_level": 3,
     "annotation_typing": False,  # The annotations are mypy's. The C types are in the .pxd files.
+    "emit_code_comments": False,
     "infer_types": True,
     "auto_pickle": False,  # The classes see to that themselves, in one form for both kinds of install.
     "nonecheck": True,  # With the bounds checks, which are on anyway: a fault raises, and does not crash.
@@ -36,7 +37,9 @@ DIRECTIVES = {
 PUBLIC = {"model", "controller", "ledger"}
 # A fused multiply-add rounds differently from Python, and would lead to other decisions.
 FLAGS = (
-    [] if sys.platform == "win32" else ["-O2", "-g0", "-ffp-contract=off", *os.getenv("CFLAGS", "").split()]
+    []
+    if sys.platform == "win32"
+    else ["-O2", "-g0", "-fno-plt", "-ffp-contract=off", *os.getenv("CFLAGS", "").split()]
 )
 
 
@@ -99,9 +102,8 @@ class BuildExt(build_ext):
 def translate(source: Path, name: str, c_file: str) -> None:
     from Cython.Compiler import Main, Options
 
-    Options.get_directive_defaults().update(
-        DIRECTIVES, binding=source.stem in PUBLIC, emit_code_comments=False
-    )
+    Options.get_directive_defaults().update(DIRECTIVES, binding=source.stem in PUBLIC)
+    Options.get_directive_defaults()["freelist"] = 64 if source.stem == "model" else 0  # for commands
     options = Main.CompilationOptions(language_level=3, include_path=[str(WORK)], output_file=c_file)
     if Main.compile_single(str(source), options, name).num_errors:
         raise CompileError(f"Cython cannot translate {source}")

@@ -26,14 +26,6 @@ class Link(Part):
     older: Any
     younger: Any
 
-    def link(self, older: Link) -> None:
-        """Join a ring, just after `older`."""
-        younger = older.younger
-        self.older = older
-        self.younger = younger
-        older.younger = self
-        younger.older = self
-
     def unlink(self) -> None:
         """Leave the ring, if it is in one."""
         older = self.older
@@ -53,7 +45,16 @@ class Ring(Link):
         self.older = self.younger = self
 
     def append(self, member: Link) -> None:
-        member.link(self.older)
+        member.older = self.older
+        member.younger = self
+        self.older.younger = member
+        self.older = member
+
+    def prepend(self, member: Link) -> None:
+        member.younger = self.younger
+        member.older = self
+        self.younger.older = member
+        self.younger = member
 
     def oldest(self) -> Any:
         """None if there are no members."""

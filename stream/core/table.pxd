@@ -1,6 +1,7 @@
 cimport cython
 
 from ..model cimport Request
+from . cimport gcapi as collector
 from .links cimport Link, Part
 
 @cython.final
@@ -8,7 +9,7 @@ cdef class Record(Link):
     cdef public object key, entry, page, wrapping
     cdef public Request latest
     cdef public dict[Request, object] crowd
-    cdef public double weight
+    cdef public double weight, ahead
     cdef public long long size
     cdef public bint listed, resident, pinned, planned, overtaken, owed
 
@@ -22,3 +23,4 @@ cdef class Table(Part):
     cpdef Record find(self, key)
     cpdef Record open(self, key)
     cdef release(self, Record record)
+    cdef _show_all(self)

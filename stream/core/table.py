@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ..model import Request
+from ..model import COMPILED, Request
+from . import collector
 from .links import Link, Part
 
 
@@ -10,8 +11,8 @@ class Record(Link):
     """All that is known of a key. It is linked while the key is spare (engine/residency.py)."""
 
     __slots__ = (
-        "crowd", "entry", "key", "latest", "listed", "overtaken", "owed", "page", "pinned", "planned",
-        "resident", "size", "weight", "wrapping",
+        "ahead", "crowd", "entry", "key", "latest", "listed", "overtaken", "owed", "page", "pinned",
+        "planned", "resident", "size", "weight", "wrapping",
     )  # fmt: skip
 
     def __init__(self, key: str) -> None:
@@ -34,6 +35,7 @@ class Record(Link):
 
         # The guard.
         self.overtaken = False  # whether the plan that is not followed has served someone who still waits
+        self.ahead = 0.0  # what that plan has paid for them
         self.owed = False  # whether the key was taken over at a switch, and has not been asked for since
 
     def awaits(self, request: Request) -> bool:
@@ -57,6 +59,7 @@ class Table(Part):
         record = self.records.get(key)
         if record is None:
             record = self.records[key] = Record(key)
+            collector.hide(record)
         return record
 
     def release(self, record: Record) -> None:
@@ -66,3 +69,14 @@ class Table(Part):
         if record.entry is None and record.page is None and record.wrapping is None:
             record.listed = False
             del self.records[record.key]
+            collector.show(record)
+
+    def __del__(self) -> None:
+        if COMPILED and self.records is not None:
+            self._show_all()
+
+    def _show_all(self) -> None:
+        for record in self.records.values():
+            collector.show(record)
+            collector.show(record.entry)
+            collector.show(record.page)

@@ -253,7 +253,7 @@ class Controller:
         cache = self._cache
         if not request.time >= cache.now:
             raise RequestError(f"time {request.time} is before the controller's clock, {cache.now}")
-        if cache.room(request.size) > cache.unpinned:
+        if request.size > cache.unpinned and cache.room(request.size) > cache.unpinned:
             resident = self._resident(request.key) is not None
             self._need_room(request.key, request.size, self.capacity.limit if resident else cache.unpinned)
         self._run_to(request.time)

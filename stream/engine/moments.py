@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 
 from ..model import MAX_WINDOWS, Request
 
+_LONGEST = MAX_WINDOWS
+
 
 def agreed(requests: Iterable[Request]) -> Iterator[Request]:
     """Give the requests for one key at one time the weight and size of the last of them.
@@ -23,7 +25,7 @@ def agreed(requests: Iterable[Request]) -> Iterator[Request]:
 
 
 def _ends(moment: list[Request], request: Request) -> bool:
-    return request.time != moment[0].time or len(moment) >= MAX_WINDOWS
+    return request.time != moment[0].time or len(moment) >= _LONGEST
 
 
 def _agree(moment: list[Request]) -> list[Request]:

@@ -174,11 +174,12 @@ class Residency(Part):
 
     def _answer(self, request: Request, op: Literal["serve", "error"]) -> None:
         self.command(op, request.key, request)
-        if op == "serve":
-            self.summary.served += 1
-            self.summary.delay_cost += request._delay_cost(self.now)
-        else:
+        if op == "error":
             self.summary.failed += 1
+            return
+        self.summary.served += 1
+        if request.delay is not None:
+            self.summary.delay_cost += request._delay_cost(self.now)
 
     def _drop(self, record: Record, request: Request) -> None:
         self.stop_waiting(record, request)

@@ -68,7 +68,7 @@ class Balanced(Cover):
     def reset(self, page: Page) -> None:
         tile = page.tile(self.number)
         self.kept += not tile.kept
-        tile.kept, tile.rank = True, page.rank
+        tile.kept, tile.opened_rank = True, page.rank
         self._fractional.reset(tile)
         share = self.shares.get(page)
         if share is not None and share.tier.rank != page.rank:
@@ -100,7 +100,7 @@ class Balanced(Cover):
             if tile.kept and not self.shares.get(share.page, share).holders >> self._chosen & 1:
                 tile.kept = False
                 self.kept -= 1
-                self.cost += ldexp(1.0, tile.rank)
+                self.cost += ldexp(1.0, tile.opened_rank)
                 return share.page
         return None
 

@@ -2,7 +2,7 @@ cimport cython
 
 from .. cimport libm as math
 from ..core.links cimport Part
-from ..core.plan cimport Plan
+from ..core.plan cimport Moves
 from .backlog cimport Backlog
 from .page cimport Page, Window
 from .shelves cimport Shelf, Shelves
@@ -10,10 +10,11 @@ from .shelves cimport Shelf, Shelves
 @cython.final
 cdef class Conversion(Part):
     cdef public Shelves shelves
-    cdef public Plan _plan
+    cdef public Moves _moves
+    cdef public double _paid
     cdef public long long _room
 
-    cdef miss(self, Page page, long long start, long long step, double now)
+    cdef double miss(self, Page page, long long start, long long step, double now) except? -1
     cdef evict(self, Page page)
     cdef forget(self, Page page)
     @cython.locals(backlog=Backlog)

@@ -24,22 +24,25 @@ import math
 from itertools import islice
 
 from ..core.links import Part
-from ..core.plan import Plan
+from ..core.plan import Moves
 from .backlog import Backlog
 from .page import Page, Window
 from .shelves import Shelves
 
 
 class Conversion(Part):
-    """It writes the plan's moves, and its cost at true weights."""
-
-    def __init__(self, k: int, plan: Plan) -> None:
+    def __init__(self, k: int, moves: Moves) -> None:
         self.shelves = Shelves()
-        self._plan = plan
+        self._moves = moves
+        self._paid = 0.0  # in this step
         self._room = k
 
-    def miss(self, page: Page, start: int, step: int, now: float) -> None:
-        """Serve the page's first request, which began at `start` and ends unserved at this step."""
+    def miss(self, page: Page, start: int, step: int, now: float) -> float:
+        """Serve the page's first request, which began at `start` and ends unserved at this step.
+
+        Returns what that has cost, at true weights and with delay.
+        """
+        self._paid = 0.0
         if not self._room:
             lightest = self.shelves.lightest()
             if lightest is None:
@@ -47,11 +50,12 @@ class Conversion(Part):
             self.evict(lightest)
             if page.rank <= lightest.rank + 1:
                 self._batch(page, start, step, now, lightest)
-                return
+                return self._paid
         self._load(page, now)
+        return self._paid
 
     def evict(self, page: Page) -> None:
-        self._plan.moves.add("evict", page.record)
+        self._moves.add("evict", page.record)
         self.forget(page)
 
     def forget(self, page: Page) -> None:
@@ -62,14 +66,14 @@ class Conversion(Part):
 
     def _load(self, page: Page, now: float) -> None:
         self._room -= 1
-        self._plan.moves.add("load", page.record)
-        self._plan.cost += page.price
+        self._moves.add("load", page.record)
+        self._paid += page.price
         page.cached = True
         page.first = None
         self.shelves.changed(page)
         backlog: Backlog | None = page.backlog
         if backlog is not None:
-            self._plan.cost += backlog.served(now)
+            self._paid += backlog.served(now)
 
     def _serve(self, page: Page, now: float) -> None:
         """Load the page into the place that the batch has freed, and evict it again."""

@@ -1,5 +1,3 @@
-cimport cython
-
 from ..core.links cimport Part
 from .fractional cimport Fractional
 from .page cimport Page
@@ -15,6 +13,4 @@ cdef class Cover(Part):
     cpdef remove(self, Page page)
     cpdef Page buy(self, Page excluded)
     cpdef list[Page] settle(self, Page excluded)
-    @cython.final
-    cdef bint keeps(self, Page page) except -1
     cpdef Fractional fractional(self)

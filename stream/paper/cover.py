@@ -46,9 +46,6 @@ class Cover(Part):
             bought.append(page)
         return bought
 
-    def keeps(self, page: Page) -> bool:
-        return page.tile(self.number).kept
-
     def fractional(self) -> Fractional:
         """The fractional solution, up to date."""
         return self._fractional

@@ -131,9 +131,9 @@ class Fractional(Part):
     def reset(self, tile: Tile) -> None:
         """Set the tile's x to 0, in the weight class that it now has."""
         self.remove(tile)
-        band = self._band_of.get(tile.rank)
+        band = self._band_of.get(tile.opened_rank)
         if band is None:
-            band = self._band_of[tile.rank] = Band(tile.rank, self.delta)
+            band = self._band_of[tile.opened_rank] = Band(tile.opened_rank, self.delta)
             insort(self.bands, band, key=attrgetter("rank"))
         self._add(tile, band.fresh, 0.0)
 

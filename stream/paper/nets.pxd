@@ -1,25 +1,25 @@
 cimport cython
 
 from .. cimport libm as math
-from ..core.links cimport Part, Ring
+from ..core.links cimport Part
 from .cover cimport Cover
-from .page cimport Boundary, Page
+from .page cimport Page
 
 @cython.final
 cdef class Nets(Part):
     cdef public Cover first, second
-    cdef public long long _k, _first_start, _second_start
-    cdef public Ring _boundaries
-    cdef public object _unhit, _second_queue
+    cdef public long long _k, _first_start, _second_start, _lined_up, _most_boundaries
+    cdef public list[Page] _noted
+    cdef public object _boundaries, _unhit, _second_queue
     cdef public double _all_unhit_from
     cdef public set _second_pages
 
-    @cython.locals(boundary=Boundary)
     cdef note_boundary(self, Page page, long long step)
     cdef note_star(self, Page page)
+    cdef start_over(self, list[Page] pages)
     cdef list[Page] enforce(self, Page page, long long start)
     cdef bint needs(self, Page page) except -1
-    @cython.locals(boundary=Boundary, page=Page)
+    @cython.locals(step=cython.longlong, page=Page)
     cdef list[Page] _first_net(self, Page excluded, long long start)
     cdef list[Page] _second_net(self, long long start)
-    cdef _note_hit(self, Page page)
+    cdef _line_up(self)

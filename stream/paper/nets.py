@@ -19,12 +19,12 @@ Departures from the paper:
 """
 
 import math
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from random import Random
 
-from ..core.links import Part, Ring
+from ..core.links import Part
 from .cover import Cover
-from .page import FIRST_NET, SECOND_NET, Boundary, Page
+from .page import FIRST_NET, SECOND_NET, Page
 
 
 class Nets(Part):
@@ -35,7 +35,10 @@ class Nets(Part):
         self._k = k
 
         self._first_start = 0
-        self._boundaries = Ring()  # those after _first_start that matter
+        # Ordinary traffic seldom gets as far as the nets, so boundaries are put in order only when it does.
+        self._noted: list[Page] = []
+        self._boundaries: deque[tuple[int, Page]] = deque()  # void unless the page still names the step
+        self._lined_up = self._most_boundaries = 0
         self._unhit: OrderedDict[Page, int] = OrderedDict()  # by the first net, each since some boundary
         self._all_unhit_from = math.inf  # from this start on, k pages are unhit
 
@@ -44,23 +47,22 @@ class Nets(Part):
         self._second_queue: OrderedDict[Page, int] = OrderedDict()  # first boundary since the last reset
 
     def note_boundary(self, page: Page, step: int) -> None:
-        if page.queued is None or page.unhit_from is None:
-            boundary = Boundary.__new__(Boundary)
-            boundary.page, boundary.step = page, step
-            self._boundaries.append(boundary)
-            if page.queued is None:
-                page.queued = boundary
-            if page.unhit_from is None:
-                page.unhit_from = boundary
+        page.queued = page.queued or step
+        page.unhit_from = page.unhit_from or step
+        if not page.noted:
+            page.noted = True
+            self._noted.append(page)
         if self._second_pages and page in self._second_pages:
             self._second_queue.setdefault(page, step)
 
     def note_star(self, page: Page) -> None:
         """The page has a star from elsewhere, which lies in D(p) until its next boundary."""
-        if page.queued is not None and not (page.first_net is not None and page.first_net.matters()):
-            page.queued.unlink()
-            page.queued = None
-            self._note_hit(page)
+        if page.queued and not (page.first_net is not None and page.first_net.matters()):
+            page.queued = page.unhit_from = 0
+
+    def start_over(self, pages: list[Page]) -> None:
+        """Forget all pages but these."""
+        self._noted = [page for page in pages if page.noted]
 
     def enforce(self, page: Page, start: int) -> list[Page]:
         """A request for `page` that began at `start` ends at this step. Returns the pages that get a star."""
@@ -73,25 +75,25 @@ class Nets(Part):
     def needs(self, page: Page) -> bool:
         """Whether the page differs from one never seen."""
         return (
-            page.queued is not None
-            or page.unhit_from is not None
+            page.queued != 0
+            or page.unhit_from != 0
             or (page.first_net is not None and page.first_net.matters())
             or (page.second_net is not None and page.second_net.matters())
         )
 
     def _first_net(self, excluded: Page, start: int) -> list[Page]:
         self._first_start = start
-        while (boundary := self._boundaries.oldest()) is not None and boundary.step <= start:
-            boundary.unlink()
-            page = boundary.page
-            if page.queued is boundary:
-                page.queued = None
+        self._line_up()
+        while self._boundaries and self._boundaries[0][0] <= start:
+            step, page = self._boundaries.popleft()
+            if page.queued == step:
+                page.queued = 0
                 self.first.reset(page)
-            if page.unhit_from is boundary:
-                self._unhit[page] = boundary.step
+            if page.unhit_from == step:
+                self._unhit[page] = step
         bought = self.first.settle(excluded)
         for page in bought:
-            self._note_hit(page)
+            page.unhit_from = 0
             self._unhit.pop(page, None)
             if page in self._second_pages:
                 self._second_pages.remove(page)
@@ -114,7 +116,19 @@ class Nets(Part):
             self.second.reset(queue.popitem(last=False)[0])
         return self.second.settle(None)
 
-    def _note_hit(self, page: Page) -> None:
-        if page.unhit_from is not None and page.unhit_from is not page.queued:
-            page.unhit_from.unlink()
-        page.unhit_from = None
+    def _line_up(self) -> None:
+        """Put the boundaries noted since the last time behind the others, and now and then drop the void."""
+        steps = {page.queued: page for page in self._noted} | {page.unhit_from: page for page in self._noted}
+        fresh = sorted([(step, page) for step, page in steps.items() if step > self._lined_up])
+        for page in self._noted:
+            page.noted = False
+        self._noted = []
+        if fresh:
+            self._lined_up = fresh[-1][0]
+            self._boundaries += fresh
+        if len(self._boundaries) > self._most_boundaries:
+            valid = [
+                (step, page) for step, page in self._boundaries if step in (page.queued, page.unhit_from)
+            ]
+            self._boundaries = deque(valid)
+            self._most_boundaries = 2 * len(valid) + 16

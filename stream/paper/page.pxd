@@ -2,44 +2,39 @@ cimport cython
 
 from .. cimport libm as math
 from ..core.heaps cimport Item
-from ..core.links cimport Link, Part
+from ..core.links cimport Link
 from ..core.table cimport Record
 from ..model cimport Request
 from .delay cimport Ladder
 
-cdef int _LOWEST, _HIGHEST
+cdef int _LOWEST, _HIGHEST, _RIGHT, _FIRST_NET
+cdef Page _NO_PAGE
 
 cpdef int rank_of(double weight) noexcept
 
+cdef class Tile(Link):
+    cdef public Page page
+    cdef public object cohort
+    cdef public int opened_rank
+    cdef public bint kept, doomed, unheard
+
+    @cython.final
+    cdef bint matters(self) except -1
+
 @cython.final
-cdef class Page(Part):
+cdef class Page(Tile):
     cdef public Record record
     cdef public double price, tile_sum
-    cdef public long long star, boundary, ended
-    cdef public Boundary queued, unhit_from
-    cdef public Tile right, first_net, second_net
+    cdef public long long star, boundary, ended, queued, unhit_from
+    cdef public Tile first_net, second_net
     cdef public Window first
     cdef public object backlog
     cdef public Py_ssize_t windows
     cdef public int rank
-    cdef public bint flagged, cached, filed
+    cdef public bint flagged, cached, filed, noted
 
-    @cython.locals(tile=Tile)
     cpdef Tile tile(self, int cover)
-
-@cython.final
-cdef class Tile(Link):
-    cdef public Page page
-    cdef public object cohort
-    cdef public int rank
-    cdef public bint kept, doomed, unheard
-
-    cdef bint matters(self) except -1
-
-@cython.final
-cdef class Boundary(Link):
-    cdef public Page page
-    cdef public long long step
+    cdef dissolve(self)
 
 @cython.final
 cdef class Window(Item):

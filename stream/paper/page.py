@@ -16,7 +16,7 @@ import math
 from typing import Any, Final
 
 from ..core.heaps import Item
-from ..core.links import Link, Part
+from ..core.links import Link
 from ..core.table import Record
 from ..model import Request
 from .delay import Ladder
@@ -25,23 +25,47 @@ LOWEST_RANK: Final = -1000
 HIGHEST_RANK: Final = 127  # above that of any weight that a request may have
 RIGHT, FIRST_NET, SECOND_NET = range(3)  # the covers
 
-_LOWEST, _HIGHEST = LOWEST_RANK, HIGHEST_RANK
+# Compiled, these are C numbers, which other modules cannot import.
+_LOWEST, _HIGHEST, _RIGHT, _FIRST_NET = LOWEST_RANK, HIGHEST_RANK, RIGHT, FIRST_NET
+_NO_PAGE: Any = None
 
 
 def rank_of(weight: float) -> int:
     """The weight class: the exponent of the largest power of two that is not above `weight`."""
-    return max(_LOWEST, min(math.frexp(weight)[1] - 1, _HIGHEST)) if weight > 0 else _LOWEST
+    rank = math.frexp(weight)[1] - 1
+    return _LOWEST if rank < _LOWEST or weight <= 0 else rank if rank < _HIGHEST else _HIGHEST
 
 
-class Page(Part):
-    """Times are steps, counted from 1; 0 stands for never."""
+class Tile(Link):
+    """A page's current tile in one cover. It is linked into its cohort while it has one."""
+
+    __slots__ = ("cohort", "doomed", "kept", "opened_rank", "page", "unheard")
+
+    page: Page
+
+    def __init__(self, page: Page) -> None:
+        self.page = page
+        self.kept = False  # or else bought
+        self.opened_rank = 0  # the page's rank when the tile was opened
+        self.cohort: Any = None  # fractional.py
+        self.older = self.younger = None
+        self.doomed = self.unheard = False  # quota.py
+
+    def matters(self) -> bool:
+        """Whether it differs from the tile of a page never seen."""
+        return self.kept or self.cohort is not None
+
+
+class Page(Tile):
+    """It is its own tile in the right-extension cover. Times are steps, from 1; 0 stands for never."""
 
     __slots__ = (
-        "backlog", "boundary", "cached", "ended", "filed", "first", "first_net", "flagged", "price", "queued",
-        "rank", "record", "right", "second_net", "star", "tile_sum", "unhit_from", "windows",
+        "backlog", "boundary", "cached", "ended", "filed", "first", "first_net", "flagged", "noted", "price",
+        "queued", "rank", "record", "second_net", "star", "tile_sum", "unhit_from", "windows",
     )  # fmt: skip
 
     def __init__(self, record: Record, price: float) -> None:
+        Tile.__init__(self, self)
         self.record = record
         self.price = price  # the true weight, from the latest request
         self.rank = rank_of(price)
@@ -52,10 +76,10 @@ class Page(Part):
         self.flagged = True  # whether a star is promised at the next boundary
         self.boundary = 0  # where the last tile closed
         self.tile_sum = 0.0  # the penalties counted since
-        self.queued: Boundary | None = None  # the first since the first net last reset the page
-        self.unhit_from: Boundary | None = None  # the first since the first net last gave it a star
-        self.right: Tile | None = None  # its current tile in each of the three covers
-        self.first_net: Tile | None = None
+        self.queued = 0  # the first boundary since the first net last reset the page
+        self.unhit_from = 0  # the first boundary since the first net last gave it a star
+        self.noted = False  # whether one of those two may be news to that net
+        self.first_net: Tile | None = None  # its tiles in the nets' covers, once it has any
         self.second_net: Tile | None = None
 
         # The conversion.
@@ -67,43 +91,16 @@ class Page(Part):
 
     def tile(self, cover: int) -> Tile:
         """The current tile in one of the covers, by its number."""
-        tile = self.right if cover == 0 else self.first_net if cover == 1 else self.second_net
-        if tile is None:
-            tile = Tile(self)
-            if cover == 0:
-                self.right = tile
-            elif cover == 1:
-                self.first_net = tile
-            else:
-                self.second_net = tile
-        return tile
+        if cover == _RIGHT:
+            return self
+        if self.first_net is None or self.second_net is None:
+            self.first_net, self.second_net = Tile(self), Tile(self)
+        return self.first_net if cover == _FIRST_NET else self.second_net
 
-
-class Tile(Link):
-    """A page's current tile in one cover. It is linked into its cohort while it has one."""
-
-    __slots__ = ("cohort", "doomed", "kept", "page", "rank", "unheard")
-
-    def __init__(self, page: Page) -> None:
-        self.page = page
-        self.kept = False  # or else bought
-        self.rank = 0  # the page's, when the tile was opened
-        self.cohort: Any = None  # fractional.py
-        self.older = self.younger = None
-        self.doomed = self.unheard = False  # quota.py
-
-    def matters(self) -> bool:
-        """Whether it differs from the tile of a page never seen."""
-        return self.kept or self.cohort is not None
-
-
-class Boundary(Link):
-    """The step at which a tile closed. It is linked until the first net has reached it."""
-
-    __slots__ = ("page", "step")
-
-    page: Page
-    step: int
+    def dissolve(self) -> None:
+        """Drop what refers back to the page, so that it is freed at once."""
+        self.page = _NO_PAGE
+        self.first_net = self.second_net = None
 
 
 class Window(Item):

@@ -37,5 +37,3 @@ cdef class PenaltyLP(Part):
     cdef _dismiss(self, int rank, Fractional solver)
     cdef _open_tile(self, Page page, long long joined, int rank)
     cdef _drop_tile(self, Page page, int rank)
-
-cdef bint _in_q(Page page, Fractional solver) except -1

@@ -89,7 +89,7 @@ class PenaltyLP(Part):
         solver = right.fractional()
         self._delta = solver.delta
         for tile in sorted(solver.live(), key=solver.value, reverse=True):
-            self._open_tile(tile.page, 0, tile.rank)
+            self._open_tile(tile.page, 0, tile.opened_rank)
 
     def close_tile(self, page: Page, step: int) -> None:
         """Call before the right-extension solver resets the page."""
@@ -104,7 +104,7 @@ class PenaltyLP(Part):
         """Whether to take the penalty of a request that began at `start` and ends at this step."""
         solver, members = self._right.fractional(), self._members
         lacking = 1 - 2 * (solver.limit - solver.mass())  # Q's x adds up to at least that difference.
-        if lacking <= _TOLERANCE or _in_q(excluded, solver):
+        if lacking <= _TOLERANCE or solver.value(excluded) < 0.5:
             return False
         for rank in list(self._tiles):
             self._dismiss(rank, solver)
@@ -138,7 +138,7 @@ class PenaltyLP(Part):
 
     def _dismiss(self, rank: int, solver: Fractional) -> None:
         """Take out the pages of this class that have left Q."""
-        while rank in self._tiles and not _in_q(page := next(iter(self._tiles[rank].scales)), solver):
+        while rank in self._tiles and solver.value(page := next(iter(self._tiles[rank].scales))) >= 0.5:
             del self._members[page]
             self._drop_tile(page, rank)
 
@@ -155,7 +155,3 @@ class PenaltyLP(Part):
         tiles.level -= tiles.scales.pop(page) * tiles.growth
         if not tiles.scales:
             del self._tiles[rank]
-
-
-def _in_q(page: Page, solver: Fractional) -> bool:
-    return page.right is not None and solver.value(page.right) < 0.5

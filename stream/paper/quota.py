@@ -40,9 +40,9 @@ class Quota(Cover):
         tile = page.tile(self.number)
         self._release(tile)
         tile.kept = True
-        tile.rank = page.rank
+        tile.opened_rank = page.rank
         self.kept += 1
-        self._counts[tile.rank - _LOWEST] += 1
+        self._counts[tile.opened_rank - _LOWEST] += 1
         if not tile.unheard:
             tile.unheard = True
             self._unheard.append(tile)
@@ -60,7 +60,7 @@ class Quota(Cover):
             return None
         tile = self._next_doomed(exempt)
         self._release(tile)
-        self.cost += math.ldexp(1.0, tile.rank)
+        self.cost += math.ldexp(1.0, tile.opened_rank)
         return tile.page
 
     def fractional(self) -> Fractional:
@@ -77,7 +77,7 @@ class Quota(Cover):
         if tile.kept:
             tile.kept = tile.doomed = False
             self.kept -= 1
-            self._counts[tile.rank - _LOWEST] -= 1
+            self._counts[tile.opened_rank - _LOWEST] -= 1
 
     def _enforce(self, exempt: Tile | None) -> None:
         fractional = self.fractional()
@@ -122,7 +122,7 @@ class Quota(Cover):
             count = self._counts[band.rank - _LOWEST]
             if own is not None and own.band is band:
                 heavier += own_mass
-            if exempt is not None and exempt.kept and exempt.rank == band.rank:
+            if exempt is not None and exempt.kept and exempt.opened_rank == band.rank:
                 count -= 1
             surplus = count - max(0, math.floor(mass) - math.floor(heavier))
             if surplus > 0 and self._draw(band, surplus, exempt):

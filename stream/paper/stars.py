@@ -50,7 +50,7 @@ class Stars(Part):
             page.flagged = False
             page.star = self.step
             self._cache.shelves.changed(page)
-            entering = not right.keeps(page)
+            entering = not page.kept
         right.reset(page)
         while (bought := right.buy(None)) is not None:
             self._buy_right(bought)
@@ -64,13 +64,13 @@ class Stars(Part):
         nothing is to do unless k other pages have been kept all that time.
         """
         right = self.right
-        if start > self._last_entry and right.kept == right.limit and not right.keeps(page):
+        if start > self._last_entry and right.kept == right.limit and not page.kept:
             for bought in self.nets.enforce(page, start):
                 self._buy(bought)
 
     def needs(self, page: Page) -> bool:
         """Whether the page differs from one never seen."""
-        return (page.right is not None and page.right.matters()) or self.nets.needs(page)
+        return page.matters() or self.nets.needs(page)
 
     def covers(self) -> list[Cover]:
         return [self.right, self.nets.first, self.nets.second]

@@ -59,15 +59,19 @@ class Bank(Part):
     def settle(self, earned: float, paid: float, resident: int) -> bool:
         """Book one step of the followed plan. False if that overdraws its balance."""
         if paid > 0:
-            self._round += min(paid, self._dearest_step)
-            self._dearest_step = max(paid, self._dearest_step)
+            if paid > self._dearest_step:
+                self._round += self._dearest_step
+                self._dearest_step = paid
+            else:
+                self._round += paid
             self._steps += 1
             if self._steps >= resident and self._steps >= _SHORTEST_ROUND:
                 self._last_round = self._round
                 self._round = self._dearest_step = 0.0
                 self._steps = 0
-        cap = max(self._deposits, self._last_round, self._round)
-        self._balance = min(self._balance + (earned - paid), cap)
+        self._balance += earned - paid
+        if self._balance > self._last_round:
+            self._balance = min(self._balance, max(self._deposits, self._last_round, self._round))
         return self._balance >= -self._allowance
 
     def switch(self) -> None:

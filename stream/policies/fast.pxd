@@ -8,7 +8,7 @@ from ..model cimport Delay, Request
 from .queues cimport Entry
 from .ranking cimport Ranking
 
-cdef Py_ssize_t _LOOK_PAST, _RATE_WINDOW
+cdef Py_ssize_t _LOOK_PAST, _MOST_SPENT, _RATE_WINDOW
 
 @cython.final
 cdef class Due(Item):
@@ -17,6 +17,7 @@ cdef class Due(Item):
 cdef class Fast(Plan):
     cdef public Ranking _ranking
     cdef public Agenda _agenda
+    cdef public list[Due] _spent
     cdef public Py_ssize_t _soft
     cdef public double _forgone, _now
     cdef public list _marks

@@ -13,6 +13,7 @@ from .queues import Entry
 from .ranking import Ranking
 
 _LOOK_PAST = 32  # How many heavy keys a batch of light ones looks past.
+_MOST_SPENT = 64
 _RATE_WINDOW = 1024  # The fewest ticks over which the request rate is measured, once there are so many.
 
 
@@ -29,6 +30,7 @@ class Fast(Plan):
         super().__init__(table)
         self._ranking = Ranking(capacity, self.table, self.moves)
         self._agenda = Agenda()
+        self._spent: list[Due] = []  # to be used again
         self._soft = 0  # requests in the entries' `soft`
         self._forgone = 0.0  # penalties above the weight, paid for waiting keys to spare those held
         self._now = -math.inf
@@ -48,7 +50,7 @@ class Fast(Plan):
                 return False
             entry.must_load = True
             entry.due = due
-        item = Due.__new__(Due)
+        item = self._spent.pop() if self._spent else Due()
         item.priority, item.turn, item.entry = due, entry.tick, entry
         self._agenda.push(item)
         self.due = self._agenda.due
@@ -65,6 +67,8 @@ class Fast(Plan):
             self._load_due(entry)
         elif entry.soft is not None and item.turn in entry.soft:
             self._load_or_drop(entry, entry.soft, item.turn)
+        if len(self._spent) < _MOST_SPENT:
+            self._spent.append(item)
         self.due = self._agenda.due
 
     def windows(self) -> int:

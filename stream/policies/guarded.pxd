@@ -13,7 +13,7 @@ cdef class Guarded(Plan):
     cdef public long long _switches
     cdef public dict[Request, Record] _dropped
     cdef public Py_ssize_t _dropped_limit
-    cdef public dict _early, _ahead
+    cdef public dict _early
 
     cpdef bint take(self, Record record, Request request) except -1
     cpdef step(self)

@@ -35,8 +35,7 @@ class Guarded(Plan):
         self._dropped: dict[Request, Record] = {}  # by the other plan, while they still waited
         self._dropped_limit = 0
         self._early: dict[Record, float] = {}  # loads by `fast` that `paper` has yet to match
-        self._ahead: dict[Record, float] = {}  # what is deferred
-        self._excused = self._deferred = 0.0  # how much those have risen since the last step
+        self._excused = self._deferred = 0.0  # how much the two sums have risen since the last step
 
     def take(self, record: Record, request: Request) -> bool:
         other = self._other
@@ -45,7 +44,8 @@ class Guarded(Plan):
         self._note_other_moves()
         if record.crowd is None:  # Nobody else waits.
             record.overtaken = False
-            self._end_deferral(record)
+            if record.ahead:
+                self._end_deferral(record)
         if other.take(record, request):
             record.overtaken = True
 
@@ -108,7 +108,9 @@ class Guarded(Plan):
 
         Their costs start again from 0, as a running total would lose small amounts after an enormous one.
         """
-        paid, earned = self._followed.cost, max(0.0, self._other.cost - self._deferred)
+        paid, earned = self._followed.cost, self._other.cost - self._deferred
+        if earned < 0:  # A key's weight has changed.
+            earned = 0.0
         if self._followed is self._fast:
             earned = 2 * earned + self._excused
         self._fast_cost += self._fast.cost
@@ -147,12 +149,12 @@ class Guarded(Plan):
         return {request: record for request, record in self._dropped.items() if record.awaits(request)}
 
     def _defer(self, record: Record, amount: float) -> None:
-        self._ahead[record] = self._ahead.get(record, 0.0) + amount
+        record.ahead += amount
         self._deferred += amount
 
     def _end_deferral(self, record: Record) -> None:
-        if self._ahead:
-            self._deferred -= self._ahead.pop(record, 0.0)
+        self._deferred -= record.ahead
+        record.ahead = 0.0
 
     def _note_own_moves(self) -> None:
         for at in range(self.moves.count):
@@ -199,7 +201,8 @@ class Guarded(Plan):
 
         self._early.clear()
         self._note_other_moves()
-        self._ahead.clear()
+        for record in records:
+            record.ahead = 0.0
         self._deferred = 0.0
 
     def _answer_overdue(self, records: list[Record]) -> None:

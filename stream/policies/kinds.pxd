@@ -5,7 +5,7 @@ from ..core.links cimport Part
 from .reuse cimport Kind, LifeTable, Span
 
 cdef int _TOP_SCORE, _GRADES, _FAMILIES, _SCORED, _FORECASTS
-cdef list[int] _GRADE_OF
+cdef int[256] _GRADE_OF  # by score, which `score` keeps in range
 
 @cython.final
 cdef class Kinds(Part):

@@ -38,7 +38,8 @@ class Kinds(Part):
 
     def score(self, score: int, gap: int) -> int:
         """A key's score once it has been asked for again, after `gap` ticks."""
-        return min(_TOP_SCORE, score + (4 if gap > self._held // 4 else 1))
+        score += 4 if 4 * gap > self._held else 1
+        return score if score < _TOP_SCORE else _TOP_SCORE
 
     def of_repeat(self, score: int, gap: int) -> int:
         """The number of such a key's kind. That of a new key is 0."""

@@ -1,6 +1,7 @@
 cimport cython
 
 from .. cimport libm as math
+from ..core cimport gcapi as collector
 from ..core.heaps cimport Agenda
 from ..core.plan cimport Plan
 from ..core.table cimport Record

@@ -19,6 +19,7 @@ import math
 from heapq import heappop, heappush
 from typing import Final
 
+from ..core import collector
 from ..core.heaps import Agenda
 from ..core.plan import Plan
 from ..core.table import Record, Table
@@ -62,7 +63,7 @@ class Paper(Plan):
         self._open = Agenda()
         self._pages: list[Page] = []
         self._sweep_at = _SWEEP_MARGIN
-        self._cache = Conversion(k, self)
+        self._cache = Conversion(k, self.moves)
         self._shelves = self._cache.shelves
         self._stars = Stars(k, seed, _ROUNDINGS[rounding], self._cache)
 
@@ -104,7 +105,7 @@ class Paper(Plan):
         stars.enforce(page, window.start)
         self._note_end(window)
         if page.first is window:
-            self._cache.miss(page, window.start, stars.step, self._now)
+            self.cost += self._cache.miss(page, window.start, stars.step, self._now)
 
     def windows(self) -> int:
         return self._open.count - self._rungs
@@ -210,7 +211,7 @@ class Paper(Plan):
             if claim is not None and penalty < math.inf and (penalised or backlog.passed_over(claim)):
                 self._refuse(window, claim, backlog)
             else:
-                self._cache.miss(page, start, stars.step, self._now)
+                self.cost += self._cache.miss(page, start, stars.step, self._now)
         backlog.end(window)
         if claim is not None and claim.request is None:
             self._rungs -= 1
@@ -238,9 +239,11 @@ class Paper(Plan):
         if len(self._pages) >= self._sweep_at:
             self._sweep()
         record.page = page = Page(record, weight)
+        collector.hide(page)
         self._pages.append(page)
         self._shelves.unfiled.append(page)
-        self._heaviest = max(self._heaviest, weight)
+        if weight > self._heaviest:
+            self._heaviest = weight
         if self._tile_sums:
             page.tile_sum = self._tile_sums.pop(record.key, 0.0)
         return page
@@ -253,7 +256,8 @@ class Paper(Plan):
         self._shelves.changed(page)
 
     def _delete(self, page: Page) -> None:
-        page.right = page.first_net = page.second_net = None  # Each tile refers back to it.
+        page.dissolve()
+        collector.show(page)
         page.record.page = None
         self.table.release(page.record)
 
@@ -274,4 +278,5 @@ class Paper(Plan):
             cut = sorted(sums.values())[-most]
             self._tile_sums = {key: amount - cut for key, amount in sums.items() if amount > cut}
         self._shelves.start_over(needed)
+        self._stars.nets.start_over(needed)
         self._sweep_at = len(needed) + (len(needed) + self._open.count) // 2 + _SWEEP_MARGIN

@@ -1,6 +1,7 @@
 cimport cython
 
 from .. cimport libm as math
+from ..core cimport gcapi as collector
 from ..core.heaps cimport Heap
 from ..core.links cimport Part
 from ..core.plan cimport Moves

@@ -15,6 +15,7 @@ it moves to a queue of fixed rank until the reader gets there or leaves, or its 
 import math
 from collections import deque
 
+from ..core import collector
 from ..core.heaps import Heap
 from ..core.links import Part
 from ..core.plan import Moves
@@ -89,6 +90,7 @@ class Ranking(Part):
         entry: Entry | None = record.entry
         if entry is None:
             entry = record.entry = Entry(record)
+            collector.hide(entry)
             self._known += 1
             number = 0
             shelf = self._appraise(entry, weight, size)
@@ -147,7 +149,10 @@ class Ranking(Part):
             harm += self.surplus(victim)
             needed -= victim.size
         for victim, queue, young_end in reversed(taken):
-            victim.link(queue.keys.older if young_end else queue.keys)
+            if young_end:
+                queue.keys.append(victim)
+            else:
+                queue.keys.prepend(victim)
             self._offer(queue)
         return harm
 
@@ -275,7 +280,7 @@ class Ranking(Part):
         if source.aging or home.value * own <= source.priority:
             return False
         entry.unlink()
-        entry.link(home.keys)
+        home.keys.prepend(entry)
         self._offer(home)
         return True
 
@@ -332,6 +337,7 @@ class Ranking(Part):
                 entry.home.kind.lost[bucket(age)] += 1.0
                 entry.stands_for = 0
                 entry.record.entry = None
+                collector.show(entry)
                 self._table.release(entry.record)
                 self._known -= 1
 

@@ -27,7 +27,8 @@ _FORECAST_TRUST = 2  # The same for a forecast.
 
 
 def bucket(age: int) -> int:
-    return min(math.frexp(float(age) * age)[1], _BUCKETS - 1)
+    number = math.frexp(1.0 * age * age)[1]
+    return number if number < _BUCKETS else _BUCKETS - 1
 
 
 def _zeros() -> list[float]:
@@ -123,8 +124,10 @@ class Kind(Part):
     def life_table(self, span: Span) -> LifeTable:
         table = LifeTable(span)
         reuses, unseen = [0.0] * 22, [0.0] * 22  # as long as the longest span
+        n = 0
         for number in range(_BUCKETS):
-            n = max(0, min(number - span.first, span.count - 1))
+            if span.first < number < span.first + span.count:
+                n += 1
             reuses[n] += self.reused[number]
             unseen[n] += self.lost[number] + self.in_sight[number]
         older = 0.0
@@ -176,7 +179,8 @@ class Kind(Part):
         """Raise the density to that of another kind, as far as these keys come back as surely as those."""
         share = min(1.0, self.returning / lower.returning)
         for number in range(_BUCKETS):
-            self.density[number] = max(self.density[number], share * lower.density[number])
+            if self.density[number] < share * lower.density[number]:
+                self.density[number] = share * lower.density[number]
 
     def _take(self, span: Span, chances: list[float]) -> list[float]:
         """Keep the chance of a reuse in each bucket of the span, and return the rates that follow."""
@@ -191,10 +195,10 @@ class Kind(Part):
         """Set the density. Past the span it falls in proportion to the age."""
         end = span.first + span.count
         scale = rates[-1] * _ENDS[end - 1]
-        for number in range(_BUCKETS):
-            self.density[number] = (
-                rates[max(0, number - span.first)] if number < end else scale / _ENDS[number]
-            )
+        for number in range(span.first):
+            self.density[number] = rates[0]
+        for number in range(span.first, _BUCKETS):
+            self.density[number] = rates[number - span.first] if number < end else scale / _ENDS[number]
 
 
 def _best_rates(chances: list[float], stays: list[float]) -> list[float]:

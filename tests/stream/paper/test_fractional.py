@@ -16,8 +16,8 @@ from support.chain import new_page
 
 def new_tile(key, weight):
     page = new_page(key, weight)
-    page.tile(RIGHT).rank = page.rank
-    return page.tile(RIGHT)
+    page.opened_rank = page.rank
+    return page
 
 
 class Plain:
@@ -147,7 +147,7 @@ def test_quota_draws_in_proportion_to_x_plus_delta():
         solver.limit = 2
         cover.reset(new)
         drawn[cover.settle(None)[0].record.key] += 1
-        levels = {page.record.key: solver.value(page.right) + solver.delta for page in (*old, new)}
+        levels = {page.record.key: solver.value(page) + solver.delta for page in (*old, new)}
         expected.update({key: level / sum(levels.values()) for key, level in levels.items()})
     assert expected["a"] > 1.5 * expected["c"]
     assert dict(drawn) == pytest.approx(dict(expected), rel=0.1)

@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from duecache.stream.core.plan import Plan
+from duecache.stream.core.plan import Moves
 from duecache.stream.model import Request
 from duecache.stream.paper.convert import Conversion
 from duecache.stream.paper.stars import Stars
@@ -96,8 +96,8 @@ def test_a_key_that_becomes_heavy_is_treated_as_heavy():
 
 def batch(cached, waiting):
     """The moves for a miss of the first waiting page. Pages are (key, weight, star, flagged, deadline)."""
-    plan = Plan()
-    conversion = Conversion(len(cached), plan)
+    moves = Moves()
+    conversion = Conversion(len(cached), moves)
     pages = {}
     for order, (key, weight, star, flagged, deadline) in enumerate(cached + waiting):
         page = pages[key] = new_page(key, weight)
@@ -107,10 +107,10 @@ def batch(cached, waiting):
         else:
             page.first = new_window(page, deadline, -order, 5)
         conversion.shelves.unfiled.append(page)
-    plan.moves.clear()
+    moves.clear()
     conversion.miss(pages[waiting[0][0]], 5, 9, 0.0)
-    moves = plan.moves.made[: plan.moves.count]
-    return " ".join("+-"[move.op == "evict"] + move.record.key for move in moves)
+    made = moves.made[: moves.count]
+    return " ".join("+-"[move.op == "evict"] + move.record.key for move in made)
 
 
 @pytest.mark.uncompiled

@@ -17,7 +17,7 @@ class Item(Link):
 
     priority: float
     turn: int
-    place: int  # in its heap; -1 once it has left
+    place: int  # in its heap
     next: Item | None  # in its run, in an agenda
 
     def precedes(self, other: Item) -> bool:
@@ -44,14 +44,15 @@ class Heap(Part):
         last = self.items.pop()
         if last is not item:
             self.replace(item, last)
-        item.place = -1
 
     def replace(self, old: Item, new: Item) -> None:
         """Put `new` in for `old`. They may be one item, whose priority has changed."""
         items = self.items
         place = old.place
+        if place and new.precedes(items[(place - 1) >> 1]):
+            self._rise(new, place)
+            return
         count = len(items)
-        # What is put in mostly belongs near the leaves, so the gap sinks all the way before it rises.
         below = 2 * place + 1
         while below < count:
             child = items[below]
@@ -60,11 +61,14 @@ class Heap(Part):
                 if sibling.precedes(child):
                     child = sibling
                     below += 1
+            if not child.precedes(new):
+                break
             items[place] = child
             child.place = place
             place = below
             below = 2 * place + 1
-        self._rise(new, place)
+        items[place] = new
+        new.place = place
 
     def _rise(self, item: Item, place: int) -> None:
         items = self.items

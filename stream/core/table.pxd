@@ -19,8 +19,10 @@ cdef class Record(Link):
 cdef class Table(Part):
     cdef public dict[object, Record] records
     cdef public Py_ssize_t resident
+    cdef public bint hiding
 
     cpdef Record find(self, key)
     cpdef Record open(self, key)
     cdef release(self, Record record)
-    cdef _show_all(self)
+    cdef hide(self, Part part)
+    cdef stop_hiding(self)

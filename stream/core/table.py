@@ -44,12 +44,14 @@ class Record(Link):
 
 
 class Table(Part):
-    __slots__ = ("records", "resident")
+    __slots__ = ("hiding", "records", "resident")
 
     def __init__(self) -> None:
         self.records: dict[str, Record] = {}
         self.resident = 0
         """How many keys the real cache holds."""
+        self.hiding = COMPILED
+        """Whether the records are kept from the cycle collector (collector.py)."""
 
     def find(self, key: str) -> Record | None:
         return self.records.get(key)
@@ -59,7 +61,7 @@ class Table(Part):
         record = self.records.get(key)
         if record is None:
             record = self.records[key] = Record(key)
-            collector.hide(record)
+            self.hide(record)
         return record
 
     def release(self, record: Record) -> None:
@@ -71,11 +73,17 @@ class Table(Part):
             del self.records[record.key]
             collector.show(record)
 
-    def __del__(self) -> None:
-        if COMPILED and self.records is not None:
-            self._show_all()
+    def hide(self, part: Part) -> None:
+        """For a record, its `entry` or its `page`. Whoever takes that out of the table shows it again."""
+        if self.hiding:
+            collector.hide(part)
 
-    def _show_all(self) -> None:
+    def __del__(self) -> None:
+        if getattr(self, "hiding", False):
+            self.stop_hiding()
+
+    def stop_hiding(self) -> None:
+        self.hiding = False
         for record in self.records.values():
             collector.show(record)
             collector.show(record.entry)

@@ -278,7 +278,8 @@ class Controller:
 
     def _step(self, may_drop: bool) -> None:
         self._plan.step()
-        self._cache.follow(may_drop)
+        if self._plan.moves.count:
+            self._cache.follow(may_drop)
 
     def _run_to(self, now: float) -> None:
         """Do all that is due before `now`."""

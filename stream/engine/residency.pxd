@@ -40,3 +40,5 @@ cdef class Residency(Part):
     cdef _drop(self, Record record, Request request)
     @cython.locals(record=Record)
     cdef Record _victim(self)
+
+cdef bint _may_lead_back(Request request) except -1

@@ -39,6 +39,8 @@ class Residency(Part):
 
     def take(self, record: Record, request: Request) -> None:
         """Serve a request or let it wait, and tell the plan."""
+        if self._table.hiding and _may_lead_back(request):
+            self._table.stop_hiding()
         if record.resident:
             self.command("serve", record.key, request)
             self.hit(record, request)
@@ -47,7 +49,8 @@ class Residency(Part):
         request = self._wait(record, request)
         if self._plan.take(record, request):
             self.load(record, request)
-        self.follow(True)
+        if self._plan.moves.count:
+            self.follow(True)
 
     def hit(self, record: Record, request: Request) -> None:
         """A resident key has been served."""
@@ -57,7 +60,8 @@ class Residency(Part):
             record.unlink()
             self._spare.append(record)
         self._plan.take(record, request)
-        self.follow(True)
+        if self._plan.moves.count:
+            self.follow(True)
 
     def follow(self, may_drop: bool) -> None:
         """Carry out the plan's moves. Making room may add to them on the way."""
@@ -81,8 +85,7 @@ class Residency(Part):
                 else:
                     self.load(record, record.latest)
                     self.let_go(record)
-        if done:
-            moves.clear()
+        moves.clear()
 
     def let_go(self, record: Record) -> None:
         """The plan does not hold this key."""
@@ -198,3 +201,14 @@ class Residency(Part):
             if record.resident and not record.pinned:
                 return record
         raise RuntimeError("room is needed, and every resident key is pinned")
+
+
+def _may_lead_back(request: Request) -> bool:
+    """Whether the request could tie the controller into a cycle, which a hidden record would keep for ever.
+
+    The pipeline's subclass does refer back, but all its requests are answered before it ends. Only one with
+    a penalty or a delay is kept after its answer.
+    """
+    if not (request.id is None or type(request.id) is int or type(request.id) is str):
+        return True
+    return type(request) is not Request and (request.penalty is not None or request.delay is not None)

@@ -41,7 +41,8 @@ class Guarded(Plan):
         other = self._other
         while other.due < request.time:
             other.step()
-        self._note_other_moves()
+        if other.moves.count:
+            self._note_other_moves()
         if record.crowd is None:  # Nobody else waits.
             record.overtaken = False
             if record.ahead:
@@ -121,13 +122,11 @@ class Guarded(Plan):
     def _note_other_moves(self) -> None:
         """Note what they mean for the requests that really wait, and discard them."""
         moves = self._other.moves
-        if not moves.count:
-            return
         for at in range(moves.count):
             move = moves.made[at]
-            record = move.record
             if move.op == "evict":
                 continue
+            record = move.record
             if self._early:
                 self._excused -= self._early.pop(record, 0.0)
             if move.op == "load":

@@ -239,7 +239,7 @@ class Paper(Plan):
         if len(self._pages) >= self._sweep_at:
             self._sweep()
         record.page = page = Page(record, weight)
-        collector.hide(page)
+        self.table.hide(page)
         self._pages.append(page)
         self._shelves.unfiled.append(page)
         if weight > self._heaviest:

@@ -90,7 +90,7 @@ class Ranking(Part):
         entry: Entry | None = record.entry
         if entry is None:
             entry = record.entry = Entry(record)
-            collector.hide(entry)
+            self._table.hide(entry)
             self._known += 1
             number = 0
             shelf = self._appraise(entry, weight, size)

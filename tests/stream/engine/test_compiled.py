@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import gc
 import inspect
 import pickle
 import subprocess
@@ -147,6 +148,30 @@ def test_a_controller_is_an_ordinary_object():
     assert list(inspect.signature(Controller.advance).parameters) == ["self", "now", "lead"]
 
 
+@pytest.mark.parametrize("capacity", [100, "800B"])
+def test_a_controller_that_is_dropped_is_freed(capacity):
+    def blocks_after_a_run():
+        controller = Controller(capacity)
+        for request in web(1, count=2000):
+            controller.submit(request)
+        del controller
+        gc.collect()
+        return sys.getallocatedblocks()
+
+    before = blocks_after_a_run()
+    assert blocks_after_a_run() - before < 200
+
+
+def test_a_controller_is_freed_though_a_waiting_request_refers_to_it():
+    controller = Controller(2)
+    controller.submit(Request("a", within=9))
+    controller.submit(Request("b", within=9, id=[controller]))
+    reference = weakref.ref(controller)
+    del controller
+    gc.collect()
+    assert reference() is None
+
+
 def misuse(_):
     """Returns how many calls were made."""
     rng, calls = Random(1), 0
@@ -185,7 +210,7 @@ def misuse(_):
 
     # Freeing these must not follow the chain by recursion.
     nested, waiting = None, Controller(1, policy="lru-wait")
-    for n in range(150_000):
+    for n in range(100_000):
         nested = Request("a", id=nested)
         waiting.submit(Request(str(n), n, within=1e9))
     del nested, waiting

@@ -15,7 +15,7 @@ from support.chain import ROUNDINGS, Follower
 pytestmark = pytest.mark.uncompiled
 
 
-class Checked(PenaltyLP):
+class Checks:
     """Works every answer out again, with one variable for each page and step, and bisection."""
 
     def __init__(self, right, windows):
@@ -79,6 +79,10 @@ class Checked(PenaltyLP):
 @pytest.mark.parametrize("rounding", ROUNDINGS)
 def test_the_program_agrees_with_the_plain_one_and_meets_its_constraint(rounding, monkeypatch):
     """About k keys are always wanted, which makes most steps tight. Some are seldom, so their mass grows."""
+
+    class Checked(Checks, PenaltyLP):
+        pass
+
     monkeypatch.setattr(paper, "PenaltyLP", Checked)
     outcomes = Counter()
     for seed in range(40):

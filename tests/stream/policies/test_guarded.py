@@ -117,6 +117,12 @@ def test_what_came_before_buys_no_licence_to_waste(past):
     assert costs_by_phase([PASTS[past], LOOP], 20)[1] < 1.3 * fresh < 0.25 * len(LOOP)
 
 
+@pytest.mark.parametrize("penalty", [None, 100])
+def test_paying_first_among_many_equal_deadlines_is_not_mistaken_for_paying_less(penalty):
+    requests = [Request("light", 0), *(Request(f"k{n}", 1, weight=300, penalty=penalty) for n in range(200))]
+    assert run_guarded(requests, 300)[1]["switches"] == 0
+
+
 def test_it_leaves_paper_again_soon_after_a_long_attack():
     attack = Adversary(40, 1).hostile(6000).requests
     calm = [r._replace(time=6500 + r.time, deadline=float("inf"), delay=Delay(1)) for r in web(1, 3000)]

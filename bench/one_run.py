@@ -2,6 +2,7 @@
 
 import gc
 import hashlib
+import os
 import pickle
 import resource
 import sys
@@ -54,4 +55,7 @@ def memory(controller, keys):
 
 
 tasks = {"seconds": seconds, "digest": digest, "memory": memory}
-pickle.dump(tasks[task](Controller(capacity, policy=policy), given), sys.stdout.buffer)
+cache = Controller(capacity, policy=policy)
+pickle.dump(tasks[task](cache, given), sys.stdout.buffer)
+sys.stdout.flush()
+os._exit(0)  # Freeing a large cache would only take time.

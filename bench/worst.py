@@ -128,7 +128,7 @@ def describe(recipe, policy):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--streams", type=int, default=1500, help="default: %(default)s")
+    parser.add_argument("--streams", type=int, default=900, help="default: %(default)s")
     parser.add_argument("--policy", default="guarded")
     args = parser.parse_args()
     rng = Random(args.seed)

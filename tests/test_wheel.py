@@ -61,8 +61,8 @@ def check_wheel(source, *flags, compiled, **environment):
     replay = [*command, "replay", "-", "--capacity", "1", "--json"]
     run = python(*replay, given='{"key": "a"}\n', cwd=place, PYTHONPATH=path)
     assert '"loads":1,' in run.stdout, run.stderr
-    script = "from duecache.stream.model import COMPILED; print(COMPILED)"
-    assert python("-S", "-c", script, cwd=place, PYTHONPATH=path).stdout == f"{compiled}\n"
+    version = python(*command, "--version", cwd=place, PYTHONPATH=path).stdout
+    assert version.endswith("(compiled)\n" if compiled else "(uncompiled)\n")
 
 
 def test_without_a_compiler_the_sdist_gives_a_wheel_that_runs_uncompiled(source):

@@ -100,6 +100,8 @@ class Streams:
                 return await self._create(config | {"duplicate_window": 0})  # the longest that it allows
             if error.err_code == _NAME_IN_USE:
                 raise TimeoutError("another worker is creating it") from None
+            if "creating store" in (error.description or ""):  # It is still clearing up after the probe.
+                raise TimeoutError(error.description) from None
             if error.err_code == _NOT_CLUSTERED:
                 raise NotClustered(f"{self._link} is a single server, so --replicas must be 1") from None
             raise

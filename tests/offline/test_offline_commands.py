@@ -156,6 +156,9 @@ def test_no_worker_outlives_a_comparison(victim, sent, status, tmp_path):
     with running([*DUECACHE, *words], stderr=subprocess.PIPE, text=True, preexec_fn=interruptible) as process:
         children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
         second = wait_until(lambda: children.read_text().split()[1:], "two workers")
+        if victim == "worker":  # Python 3.11's own pool prints a traceback if it breaks while being filled.
+            stat = Path(f"/proc/{second[0]}/stat")
+            wait_until(lambda: int(stat.read_text().rpartition(")")[2].split()[11]) > 50, "some work")
         os.kill(process.pid if victim == "parent" else int(second[0]), sent)
         said = process.communicate(timeout=60)[1]  # The pipe ends only when every worker has.
     assert process.returncode == status and "Traceback" not in said

@@ -1,17 +1,20 @@
 """Real servers on loopback."""
 
 import os
+import secrets
 import shutil
 import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from collections import deque
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pytest
 
 DUECACHE = [sys.executable, "-m", "duecache.cli"]
+_given = deque(maxlen=200)  # Their servers may not have bound them yet.
 
 
 def need(program, package):
@@ -24,9 +27,15 @@ def need(program, package):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Below the ports that the kernel hands out, and in a range that no other test process uses."""
+    first = 10_000 + 2000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw10")[2:]) % 11)
+    while True:
+        port = first + secrets.randbelow(2000)
+        with suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            if port not in _given:
+                _given.append(port)
+                return port
 
 
 def wait_until(condition, what, timeout=30):

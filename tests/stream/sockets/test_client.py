@@ -14,7 +14,7 @@ import pytest
 from duecache.stream import AnswerError, RequestError, UsageError, connect, connect_blocking
 
 from support.origin import Origin, Reply
-from support.servers import DUECACHE, free_port, running, wait_until
+from support.servers import DUECACHE, accepts, free_port, running, wait_until
 from support.sidecar import sidecar
 
 
@@ -36,9 +36,11 @@ def serving(port, *flags):
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
-    url, folder = f"tcp://127.0.0.1:{free_port()}", tmp_path_factory.mktemp("cache")
+    port = free_port()
+    url, folder = f"tcp://127.0.0.1:{port}", tmp_path_factory.mktemp("cache")
     flags = ["--listen", url, "--capacity", "1MB", "--adapter", f"dir://{folder}", "--wait", "always"]
     with Origin() as origin, sidecar(*flags, "--origin", origin.url, metrics=True) as cache:
+        wait_until(lambda: accepts(port), "the second socket")
         yield url, origin, cache
 
 

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-import msgpack
+import msgspec
 import orjson
 
 from .jsontext import load_record
@@ -53,8 +53,7 @@ class Decoder:
         """One message in the connection's encoding, which is JSON Lines until a record says otherwise."""
         if self._packed is None:
             return orjson.dumps(message, option=orjson.OPT_APPEND_NEWLINE)
-        packed: bytes = _pack(message)
-        return packed
+        return _pack(message)
 
     def _load(self, lines: list[bytes | None]) -> list[dict[str, Any] | Unreadable]:
         out: list[dict[str, Any] | Unreadable] = []
@@ -73,4 +72,4 @@ class Decoder:
         return out
 
 
-_pack = msgpack.Packer(buf_size=1 << 14).pack
+_pack = msgspec.msgpack.Encoder(enc_hook=str.__str__).encode  # An adapter may give a subclass of str.

@@ -79,6 +79,16 @@ def test_answers_use_the_connections_encoding(encode):
     assert decoder.encode(B) == (b'{"key":"b"}\n' if encode is line else msgpack.packb(B))
 
 
+@both
+def test_an_answer_may_hold_a_subclass_of_str(encode):
+    class Text(str):
+        pass
+
+    decoder = Decoder()
+    decoder.feed(encode(A))
+    assert decoder.encode({"key": Text("b")}) == decoder.encode(B)
+
+
 @pytest.mark.parametrize("number", ["1.10", "1e3", "1E+3", "-0", "7", "0.0", "1" * 30, "1.0"])
 def test_a_json_number_keeps_its_spelling_as_a_key(number):
     [record] = decode(b'{"time": 1.50, "x": {"key": 2.0}, "key": %s}' % number.encode())

@@ -42,6 +42,7 @@ TRANSITIONS: dict[tuple[str, Operation], tuple[State, State, State]] = {
 }
 
 _NOBODY: frozenset[object] = frozenset()
+_NO_TICKETS: dict[Ticket, Any] = {}  # It stays empty: a slot makes its own table for its first ticket.
 
 
 @dataclass(slots=True, eq=False)
@@ -137,8 +138,8 @@ class Slot:
         self.room = 0  # its share of the capacity, from the start of its load to the end of its eviction
         self.leaving = 0  # the part of that which is counted as about to be freed
 
-        self.waiters: dict[Ticket, None] = {}  # in order of arrival
-        self.holders: dict[Ticket, object] = {}  # each with the timer that ends its hold
+        self.waiters: dict[Ticket, None] = _NO_TICKETS  # in order of arrival
+        self.holders: dict[Ticket, object] = _NO_TICKETS  # each with the timer that ends its hold
         self.pins: frozenset[object] = _NOBODY  # who pinned it
         self.pinning: tuple[Done, ...] = ()  # to tell when it is resident
         self.pin_until = 0.0  # their `give_up`
@@ -256,6 +257,8 @@ class Slot:
     # Who needs it.
 
     def add_waiter(self, ticket: Ticket) -> None:
+        if self.waiters is _NO_TICKETS:
+            self.waiters = {}
         self.waiters[ticket] = None
         self.target = ticket.target or self.target
 
@@ -268,6 +271,8 @@ class Slot:
             ticket.give_up = max(ticket.give_up, until)
 
     def hold(self, ticket: Ticket, timer: object) -> None:
+        if self.holders is _NO_TICKETS:
+            self.holders = {}
         self.holders[ticket] = timer
 
     def release(self, ticket: Ticket) -> object:

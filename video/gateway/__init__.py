@@ -1,1 +1,1 @@
-"""The HTTP front for video: players' GETs in, cached files out. docs/video.md is its manual."""
+"""The HTTP front for video: players' GETs in, cached files out. docs/gateway.md is its manual."""

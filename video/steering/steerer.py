@@ -108,9 +108,7 @@ class Steerer:
                 else:
                     self._lag = max(time.time() - line.ended, 0.0)
                     self._take_line(line)
-                    if (
-                        self.options.observe
-                    ):  # What the line displaced must be gone before the next is judged.
+                    if self.options.observe:  # What a line displaced must go before the next is judged.
                         await self._evictions()
             if not feed.behind:
                 self._lag = 0.0

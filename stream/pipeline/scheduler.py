@@ -152,7 +152,7 @@ class Scheduler:
             now, 0.0 if announced else slack, reply, self.hold, client or self._own
         )
         ticket.target, ticket.largest = target, inf if largest is None else largest
-        if announced and (slot := self._inventory.slots.get(ticket.key)) is not None:
+        if announced and (slot := self._inventory.slots.get(ticket.key)) and (slot.wanted or slot.usable):
             ticket.hit = slot.usable
             self._books.taken([ticket])
             self._dispatcher.serve(slot, ticket)

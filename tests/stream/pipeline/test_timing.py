@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 
-from duecache.stream import AdapterError
+from duecache.stream import AdapterError, Request
 
 from support.cases import START, do, outcome, send, times, world
 
@@ -276,3 +276,11 @@ def test_a_batch_in_a_full_cache_waits_for_its_evictions():
     first = len(w.fetches)
     send(w, *(f"new{n}" for n in range(40)), within=3, wait=5)
     assert [len(keys) for _, keys in w.fetches[first:]] == [20, 20]
+
+
+def test_an_announced_request_for_a_copy_on_its_way_out_keeps_the_new_copy():
+    w = world(hold=0)
+    send(w, "a", wait=1)
+    do(w, w.invalidate, "a")
+    do(w, partial(w.scheduler.submit, slack=0.0, announced=True), Request("a"), wait=1)
+    assert send(w, "a", wait=1).op == "serve" and w.loads == 2

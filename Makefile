@@ -18,18 +18,18 @@ build: .venv/dev
 	$(BIN)/python setup.py --quiet build_ext --inplace
 
 test: build $(HLS_JS)
-	$(BIN)/pytest --numprocesses 3
+	$(BIN)/pytest --numprocesses 2
 	$(BIN)/pytest --numprocesses 2 --uncompiled -m uncompiled $(DECISION_TESTS)
 
 test-uncompiled: .venv/dev
-	$(BIN)/pytest --numprocesses 3 --uncompiled $(DECISION_TESTS)
+	$(BIN)/pytest --numprocesses 2 --uncompiled $(DECISION_TESTS)
 
 # The tests, with each dependency at the lowest version that pyproject.toml allows. Those have wheels for Python 3.11.
 test-floors: $(HLS_JS)
 	$(PYTHON) -m venv --clear build/floors
 	build/floors/bin/python tests/floors.py > build/floors/constraints.txt
 	build/floors/bin/pip install --quiet --disable-pip-version-check --constraint build/floors/constraints.txt --editable '.[dev]'
-	build/floors/bin/pytest --numprocesses 3
+	build/floors/bin/pytest --numprocesses 2
 
 lint: .venv/dev build/typing/duecache
 	$(BIN)/ruff check .

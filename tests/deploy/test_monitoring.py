@@ -148,8 +148,8 @@ def test_the_dashboards_variables_offer_and_choose_partitions(prometheus):
 def test_every_rule_evaluates_and_a_healthy_cache_raises_no_alert(prometheus):
     for rule in ALERTS:
         results = prometheus.query(rule["expr"])
-        # That one depends on how busy this process, which plays the worker, is.
-        assert not results or rule["alert"] == "DuecacheSaturated", rule["alert"]
+        # One depends on how busy this process, which plays the worker, is. The other needs an hour's sample.
+        assert not results or rule["alert"] in ("DuecacheSaturated", "DuecacheTooSmall"), rule["alert"]
     loaded = [rule for group in prometheus.ask("rules")["groups"] for rule in group["rules"]]
     assert len(loaded) == len(RULES)
     assert not [rule["lastError"] for rule in loaded if rule.get("lastError")]

@@ -94,11 +94,13 @@ class World:
 
     # What senders do.
 
-    def request(self, key, within=0.0, client=0, then=None, **fields):
+    def request(self, key, within=0.0, client=0, then=None, announced=False, **fields):
         reply = partial(self.answered, self.version[key], then)
         self.unanswered[key] += 1
         try:
-            ticket = self.scheduler.submit(Request(key, **fields), within, reply, client=self.clients[client])
+            ticket = self.scheduler.submit(
+                Request(key, **fields), within, reply, announced=announced, client=self.clients[client]
+            )
         except RequestError:
             self.unanswered[key] -= 1
             return None

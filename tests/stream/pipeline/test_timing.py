@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 
-from duecache.stream import AdapterError, Request
+from duecache.stream import AdapterError
 
 from support.cases import START, do, outcome, send, times, world
 
@@ -282,5 +282,5 @@ def test_an_announced_request_for_a_copy_on_its_way_out_keeps_the_new_copy():
     w = world(hold=0)
     send(w, "a", wait=1)
     do(w, w.invalidate, "a")
-    do(w, partial(w.scheduler.submit, slack=0.0, announced=True), Request("a"), wait=1)
+    send(w, "a", announced=True, wait=1)
     assert send(w, "a", wait=1).op == "serve" and w.loads == 2

@@ -20,7 +20,6 @@ cdef class Request:
     # Amounts stay objects, so that a weight of 1 does not read back as 1.0.
     cdef public object key, weight, penalty, series, index, id
 
-    @cython.final
     cdef double _delay_cost(self, double now) except? -1
 
 cdef class Command:

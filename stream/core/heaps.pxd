@@ -3,7 +3,7 @@ cimport cython
 from .. cimport libm as math
 from .links cimport Link, Part
 
-cdef Py_ssize_t _OPEN_RUNS
+cdef Py_ssize_t _OPEN_RUNS, _MOST_SPENT
 
 cdef class Item(Link):
     cdef public double priority
@@ -11,7 +11,6 @@ cdef class Item(Link):
     cdef public Py_ssize_t place
     cdef public Item next
 
-    @cython.final
     cdef bint precedes(self, Item other) except -1
 
 @cython.final
@@ -25,11 +24,14 @@ cdef class Heap(Part):
 
 @cython.final
 cdef class Agenda(Part):
-    cdef public Py_ssize_t count
+    cdef public Py_ssize_t count, _spent_count
     cdef public double due
     cdef public Heap _heap
     cdef public list[Item] _ends
+    cdef public Item _spent
 
+    cdef blank(self, type kind)
+    cdef recycle(self, Item item)
     cdef push(self, Item item)
     cdef Item pop(self)
     cdef list items(self)

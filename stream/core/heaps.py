@@ -8,6 +8,7 @@ from typing import Any, Final
 from .links import Link, Part
 
 _OPEN_RUNS: Final = 6
+_MOST_SPENT: Final = 64
 
 
 class Item(Link):
@@ -91,7 +92,7 @@ class Agenda(Part):
     run where it can, and only the first of each run is in the heap, which stays tiny.
     """
 
-    __slots__ = ("_ends", "_heap", "count", "due")
+    __slots__ = ("_ends", "_heap", "_spent", "_spent_count", "count", "due")
 
     def __init__(self) -> None:
         self.count = 0
@@ -99,6 +100,24 @@ class Agenda(Part):
         """The priority of the first item."""
         self._heap = Heap()
         self._ends: list[Item] = []  # the last items of some of the runs, the latest first
+        self._spent: Item | None = None
+        self._spent_count = 0
+
+    def blank(self, kind: type[Item]) -> Any:
+        """An item to fill in and push. An agenda has only one kind of them."""
+        item = self._spent
+        if item is None:
+            return kind.__new__(kind)
+        self._spent = item.next
+        self._spent_count -= 1
+        return item
+
+    def recycle(self, item: Item) -> None:
+        """Nobody refers to this popped item any more, so `blank` may give it out again."""
+        if self._spent_count < _MOST_SPENT:
+            item.next = self._spent
+            self._spent = item
+            self._spent_count += 1
 
     def push(self, item: Item) -> None:
         item.next = None

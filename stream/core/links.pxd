@@ -1,4 +1,5 @@
-cimport cython
+cdef extern from *:
+    ctypedef bint flag "_Bool"  # one byte, for the classes that have an object for each key
 
 cdef class Part:
     pass
@@ -6,15 +7,10 @@ cdef class Part:
 cdef class Link(Part):
     cdef public Link older, younger
 
-    @cython.final
     cdef unlink(self)
 
 cdef class Ring(Link):
-    @cython.final
     cdef append(self, Link member)
-    @cython.final
     cdef prepend(self, Link member)
-    @cython.final
     cdef Link oldest(self)
-    @cython.final
     cdef list members(self)

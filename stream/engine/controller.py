@@ -186,16 +186,16 @@ class Controller:
         cache, record = self._cache, self._resident(key)
         if record is None:
             return []
-        new = Request(key, size=size, weight=record.weight if weight is None else weight)
-        growth = cache.room(new.size) - cache.room(record.size)
+        new = Request(key, size=size, weight=record.loaded_weight if weight is None else weight)
+        growth = cache.room(new.size) - cache.room(record.loaded_size)
         if (growth if record.pinned else cache.room(new.size)) > cache.unpinned:
             self.forget(key)
             return [Command(cache.now, "evict", key)]
-        record.size, record.weight = new.size, float(new.weight)
+        record.loaded_size, record.loaded_weight = new.size, float(new.weight)
         cache.free -= growth
         if record.pinned:
             cache.unpinned -= growth
-        self._plan.resize(key, record.size, record.weight)
+        self._plan.resize(key, record.loaded_size, record.loaded_weight)
         cache.follow(True)
         cache.make_room(0)
         return cache.commands()
@@ -221,10 +221,10 @@ class Controller:
             cache.load(record, wanted)
             record.planned = False
         if not record.pinned:
-            self._need_room(key, record.size, cache.unpinned)
+            self._need_room(key, record.loaded_size, cache.unpinned)
             record.pinned = True
-            record.unlink()
-            cache.unpinned -= cache.room(record.size)
+            cache.spare.discard(record)
+            cache.unpinned -= cache.room(record.loaded_size)
             cache.follow(True)
         return cache.commands()
 
@@ -232,7 +232,7 @@ class Controller:
         record = self._resident(key)
         if record is not None and record.pinned:
             record.pinned = False
-            self._cache.unpinned += self._cache.room(record.size)
+            self._cache.unpinned += self._cache.room(record.loaded_size)
             if not record.planned:
                 self._cache.let_go(record)
 
@@ -310,7 +310,7 @@ class Controller:
 def _due_at_once(record: Record, now: float) -> Request:
     """A request for a resident key, which needs no checking."""
     request = Request.__new__(Request)
-    request.key, request.weight, request.size = record.key, record.weight, record.size
+    request.key, request.weight, request.size = record.key, record.loaded_weight, record.loaded_size
     request.time = request.deadline = now
     request.penalty = request.delay = request.series = request.index = request.id = None
     return request

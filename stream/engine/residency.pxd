@@ -1,11 +1,19 @@
 cimport cython
 
 from .. cimport libm as math
-from ..core.links cimport Part, Ring
+from ..core.links cimport Part
 from ..core.plan cimport Plan
-from ..core.table cimport Record, Table
+from ..core.table cimport Record, Table, new_record
 from ..model cimport Command, Request
 from .ledger cimport Summary
+
+@cython.final
+cdef class Spares(Part):
+    cdef public Record _end
+
+    cdef add(self, Record record)
+    cdef discard(self, Record record)
+    cdef Record stalest(self)
 
 @cython.final
 cdef class Residency(Part):
@@ -17,7 +25,7 @@ cdef class Residency(Part):
     cdef public bint _in_bytes
     cdef public Plan _plan
     cdef public Table _table
-    cdef public Ring _spare
+    cdef public Spares spare
 
     cdef list commands(self)
     cdef long long room(self, long long size) noexcept

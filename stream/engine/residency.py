@@ -8,11 +8,36 @@ needed. So the real cache never loads more than the plan.
 import math
 from typing import Literal
 
-from ..core.links import Part, Ring
+from ..core.links import Part
 from ..core.plan import Plan
-from ..core.table import Record
+from ..core.table import Record, new_record
 from ..model import Capacity, Command, Request
 from .ledger import Summary
+
+
+class Spares(Part):
+    """The spare keys, in order of use. They form a ring, with links of their own beside the plan's."""
+
+    __slots__ = ("_end",)
+
+    def __init__(self) -> None:
+        end = self._end = new_record(Record, "")
+        end.staler = end.fresher = end
+
+    def add(self, record: Record) -> None:
+        end = self._end
+        record.staler, record.fresher = end.staler, end
+        end.staler.fresher = record
+        end.staler = record
+
+    def discard(self, record: Record) -> None:
+        if record.staler is not None:
+            record.staler.fresher = record.fresher
+            record.fresher.staler = record.staler
+            record.staler = record.fresher = None
+
+    def stalest(self) -> Record | None:
+        return None if self._end.fresher is self._end else self._end.fresher
 
 
 class Residency(Part):
@@ -26,7 +51,7 @@ class Residency(Part):
         self.summary = summary
         self._in_bytes = capacity.in_bytes
         self._plan, self._table = plan, plan.table
-        self._spare = Ring()  # least recently used first
+        self.spare = Spares()
 
     def commands(self) -> list[Command]:
         out = self.out
@@ -56,9 +81,9 @@ class Residency(Part):
         """A resident key has been served."""
         self.summary.requests += 1
         self.summary.served += 1
-        if record.older is not None:
-            record.unlink()
-            self._spare.append(record)
+        if record.staler is not None:
+            self.spare.discard(record)
+            self.spare.add(record)
         self._plan.take(record, request)
         if self._plan.moves.count:
             self.follow(True)
@@ -78,7 +103,7 @@ class Residency(Part):
                     self.load(record, record.latest)
                 else:
                     record.planned = True
-                    record.unlink()
+                    self.spare.discard(record)
             elif record.latest is not None and record.awaits(move.request):
                 if may_drop:
                     self._drop(record, move.request)
@@ -90,8 +115,8 @@ class Residency(Part):
     def let_go(self, record: Record) -> None:
         """The plan does not hold this key."""
         record.planned = False
-        if record.resident and not record.pinned and record.older is None:
-            self._spare.append(record)
+        if record.resident and not record.pinned and record.staler is None:
+            self.spare.add(record)
 
     def load(self, record: Record, request: Request) -> None:
         """Load a key as this request describes it, and answer whoever waits."""
@@ -103,32 +128,32 @@ class Residency(Part):
         self.enter(record, request.size, float(request.weight))
         record.planned = True
         self.summary.loads += 1
-        self.summary.load_cost += record.weight
+        self.summary.load_cost += record.loaded_weight
         self.command("load", record.key, request)
         self.answer_all(record, "serve")
 
     def enter(self, record: Record, size: int, weight: float) -> None:
         record.resident = True
-        record.size = size
-        record.weight = weight
+        record.loaded_size = size
+        record.loaded_weight = weight
         self.free -= self.room(size)
         self._table.resident += 1
 
     def leave(self, record: Record) -> None:
         record.resident = False
-        record.unlink()
-        self.free += self.room(record.size)
+        self.spare.discard(record)
+        self.free += self.room(record.loaded_size)
         self._table.resident -= 1
         self._table.release(record)
 
     def make_room(self, room: int) -> None:
         while self.free < room:
-            record = self._spare.oldest()
+            record = self.spare.stalest()
             if record is None:
                 record = self._victim()
             self.leave(record)
             self.summary.evictions += 1
-            self.summary.eviction_cost += record.weight
+            self.summary.eviction_cost += record.loaded_weight
             self.command("evict", record.key, None)
 
     def answer_all(self, record: Record, op: Literal["serve", "error"]) -> None:

@@ -2,7 +2,7 @@ cimport cython
 
 from .. cimport libm as math
 from ..core.heaps cimport Item
-from ..core.links cimport Link
+from ..core.links cimport Link, flag
 from ..core.table cimport Record
 from ..model cimport Request
 from .delay cimport Ladder
@@ -16,9 +16,9 @@ cdef class Tile(Link):
     cdef public Page page
     cdef public object cohort
     cdef public int opened_rank
-    cdef public bint kept, doomed, unheard
+    cdef public flag kept, doomed, unheard
 
-    @cython.final
+    cdef begin(self, Page page)
     cdef bint matters(self) except -1
 
 @cython.final
@@ -31,16 +31,23 @@ cdef class Page(Tile):
     cdef public object backlog
     cdef public Py_ssize_t windows
     cdef public int rank
-    cdef public bint flagged, cached, filed, noted
+    cdef public flag flagged, cached, filed, noted
 
+    cdef describe(self, Record record, double price)
     cpdef Tile tile(self, int cover)
     cdef dissolve(self)
+
+@cython.locals(page=Page)
+cpdef Page new_page(Record record, double price)
+@cython.locals(tile=Tile)
+cdef Tile _new_tile(Page page)
 
 @cython.final
 cdef class Window(Item):
     cdef public Page page
     cdef public long long start
     cdef public Claim claim
+    cdef public bint shelved
 
 @cython.final
 cdef class Claim(Item):

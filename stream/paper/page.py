@@ -43,7 +43,7 @@ class Tile(Link):
 
     page: Page
 
-    def __init__(self, page: Page) -> None:
+    def begin(self, page: Page) -> None:
         self.page = page
         self.kept = False  # or else bought
         self.opened_rank = 0  # the page's rank when the tile was opened
@@ -64,8 +64,7 @@ class Page(Tile):
         "queued", "rank", "record", "second_net", "star", "tile_sum", "unhit_from", "windows",
     )  # fmt: skip
 
-    def __init__(self, record: Record, price: float) -> None:
-        Tile.__init__(self, self)
+    def describe(self, record: Record, price: float) -> None:
         self.record = record
         self.price = price  # the true weight, from the latest request
         self.rank = rank_of(price)
@@ -94,7 +93,7 @@ class Page(Tile):
         if cover == _RIGHT:
             return self
         if self.first_net is None or self.second_net is None:
-            self.first_net, self.second_net = Tile(self), Tile(self)
+            self.first_net, self.second_net = _new_tile(self), _new_tile(self)
         return self.first_net if cover == _FIRST_NET else self.second_net
 
     def dissolve(self) -> None:
@@ -103,14 +102,28 @@ class Page(Tile):
         self.first_net = self.second_net = None
 
 
+def new_page(record: Record, price: float) -> Page:
+    page = Page.__new__(Page)
+    page.begin(page)
+    page.describe(record, price)
+    return page
+
+
+def _new_tile(page: Page) -> Tile:
+    tile = Tile.__new__(Tile)
+    tile.begin(page)
+    return tile
+
+
 class Window(Item):
     """Its priority is its deadline. Of two with the same deadline, the later arrival ends first."""
 
-    __slots__ = ("claim", "page", "start")
+    __slots__ = ("claim", "page", "shelved", "start")
 
     page: Page
     start: int  # its first step
     claim: Claim | None  # A plain hard request has none.
+    shelved: bool  # whether a shelf may refer to it after its end
 
 
 class Claim(Item):

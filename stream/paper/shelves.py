@@ -58,6 +58,7 @@ class Shelf(Part):
             self.promised = sorted(
                 {old.turn: old for old in self.promised if self._is_promised(old)}.values()
             )
+        window.shelved = True
         heappush(self.promised, window)
 
     def add_cached(self, page: Page) -> None:

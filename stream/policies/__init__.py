@@ -1,7 +1,6 @@
 """The policies, by name."""
 
 from ..core.plan import Plan
-from ..core.table import Table
 from ..model import Capacity, UsageError, shown
 from .fast import Fast
 from .gdsf import Gdsf
@@ -19,8 +18,8 @@ def make_policy(name: str, capacity: Capacity, seed: int = 0, rounding: str = "q
         raise UsageError(f"unknown rounding {shown(rounding)}: choose from {', '.join(ROUNDINGS)}")
     match name:
         case "guarded":
-            table = Table()
-            return Guarded(Fast(capacity, table), paper_policy(capacity, seed, rounding, table))
+            fast = Fast(capacity)
+            return Guarded(fast, paper_policy(capacity, seed, rounding, fast.table))
         case "fast":
             return Fast(capacity)
         case "paper":

@@ -1,14 +1,13 @@
 cimport cython
 
-from ..core.heaps cimport Item
 from ..core.plan cimport Plan
 from ..core.table cimport Record
 from ..model cimport Request
 
 @cython.final
-cdef class Held(Item):
-    cdef public Record record
+cdef class Held(Record):
     cdef public long long count, room
+    cdef public object rank
 
 cdef class Eager(Plan):
     cdef public bint _in_bytes
@@ -20,8 +19,7 @@ cdef class Eager(Plan):
     cpdef bint arrive(self, Request request) except -1
     @cython.locals(held=Held)
     cpdef bint take(self, Record record, Request request) except -1
-    @cython.locals(held=Held)
-    cdef load(self, Record record, Request request, long long count)
+    cdef load(self, Held held, Request request, long long count)
     cpdef list[Record] held(self)
     cpdef Record shed(self)
     cpdef forget(self, key)

@@ -1,26 +1,27 @@
 """What the baselines share: a cache that loads a missing key at once, and so never has work pending."""
 
-from ..core.heaps import Item
+from typing import Any
+
 from ..core.plan import Plan
 from ..core.table import Record, Table
 from ..model import Capacity, Request
 
 
-class Held(Item):
-    """A key that a baseline holds."""
+class Held(Record):
+    """A baseline's record. The key is `known` while it is held, and only then do these fields count."""
 
-    __slots__ = ("count", "record", "room")
+    __slots__ = ("count", "rank", "room")
 
     count: int  # of its requests since it was loaded
-    record: Record
     room: int
+    rank: Any  # for a subclass whose order is no ring
 
 
 class Eager(Plan):
     """A subclass keeps the order of eviction; this class keeps the room and the cost."""
 
-    def __init__(self, capacity: Capacity, table: Table | None = None) -> None:
-        super().__init__(table)
+    def __init__(self, capacity: Capacity) -> None:
+        super().__init__(Table(Held))
         self._in_bytes = capacity.in_bytes
         self._free = capacity.limit
 
@@ -41,47 +42,44 @@ class Eager(Plan):
         return self.take(self.table.open(request.key), request)
 
     def take(self, record: Record, request: Request) -> bool:
-        held = record.entry
-        if held is None:
-            self.load(record, request, 1)
+        held: Held = record  # type: ignore[assignment]  # The table makes no others.
+        if not held.known:
+            self.load(held, request, 1)
             return False
         held.count += 1
         self._rank(held, float(request.weight), False)
         return True
 
-    def load(self, record: Record, request: Request, count: int) -> None:
+    def load(self, held: Held, request: Request, count: int) -> None:
         """Load a key for `count` requests, of which this is the latest."""
-        held = Held.__new__(Held)
-        held.record, held.count = record, count
+        held.count = count
         held.room = request.size if self._in_bytes else 1
         self._make_room(held.room)
         self._free -= held.room
-        record.entry = held
+        held.known = True
         weight = float(request.weight)
         self._rank(held, weight, True)
         self.cost += weight
-        self.moves.add("load", record)
+        self.moves.add("load", held)
 
     def held(self) -> list[Record]:
-        return [record for record in self.table.records.values() if record.entry is not None]
+        return [record for record in self.table.records.values() if record.known]
 
     def shed(self) -> Record | None:
         held = self._victim()
-        if held is None:
-            return None
-        self._let_go(held)
-        self.moves.add("evict", held.record)
-        return held.record
+        if held is not None:
+            self._let_go(held)
+            self.moves.add("evict", held)
+        return held
 
     def forget(self, key: str) -> None:
-        record = self.table.find(key)
-        if record is not None and record.entry is not None:
-            self._let_go(record.entry)
+        held = self.table.find(key)
+        if isinstance(held, Held) and held.known:
+            self._let_go(held)
 
     def resize(self, key: str, size: int, weight: float) -> None:
-        record = self.table.find(key)
-        if self._in_bytes and record is not None and record.entry is not None:
-            held = record.entry
+        held = self.table.find(key)
+        if self._in_bytes and isinstance(held, Held) and held.known:
             self._free += held.room - size
             held.room = size
             self._make_room(0)
@@ -94,5 +92,5 @@ class Eager(Plan):
     def _let_go(self, held: Held) -> None:
         self._remove(held)
         self._free += held.room
-        held.record.entry = None
-        self.table.release(held.record)
+        held.known = False
+        self.table.release(held)

@@ -5,10 +5,10 @@ from ..core.heaps cimport Agenda, Item
 from ..core.plan cimport Plan
 from ..core.table cimport Record
 from ..model cimport Delay, Request
-from .queues cimport Entry
+from .queues cimport Entry, Soft
 from .ranking cimport Ranking
 
-cdef Py_ssize_t _LOOK_PAST, _MOST_SPENT, _RATE_WINDOW
+cdef Py_ssize_t _LOOK_PAST, _RATE_WINDOW
 
 @cython.final
 cdef class Due(Item):
@@ -17,12 +17,11 @@ cdef class Due(Item):
 cdef class Fast(Plan):
     cdef public Ranking _ranking
     cdef public Agenda _agenda
-    cdef public list[Due] _spent
     cdef public Py_ssize_t _soft
     cdef public double _forgone, _now
     cdef public list _marks
 
-    @cython.locals(item=Due)
+    @cython.locals(item=Due, entry=Entry)
     cpdef bint take(self, Record record, Request request) except -1
     @cython.locals(item=Due)
     cpdef step(self)
@@ -37,9 +36,9 @@ cdef class Fast(Plan):
     cdef _batch(self, Entry back)
     cdef double _take_soft(self, Entry entry, Request request) except? -1
     @cython.locals(request=Request)
-    cdef _load_or_drop(self, Entry entry, dict soft, tick)
+    cdef _load_or_drop(self, Entry entry, Soft soft, tick)
     @cython.locals(shared=bint)
-    cdef bint _pays(self, Entry entry, Request request, double paid) except -1
+    cdef bint _pays(self, Entry entry, Request request, double penalties, double paid) except -1
     @cython.locals(slope=double)
     cdef double _patience(self, Entry entry, Delay delay, Py_ssize_t waiters) except? -1
     @cython.locals(then=cython.longlong, time=double)

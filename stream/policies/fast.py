@@ -9,11 +9,10 @@ from ..core.heaps import Agenda, Item
 from ..core.plan import Plan
 from ..core.table import Record, Table
 from ..model import Capacity, Delay, Request
-from .queues import Entry
+from .queues import Entry, Soft
 from .ranking import Ranking
 
 _LOOK_PAST = 32  # How many heavy keys a batch of light ones looks past.
-_MOST_SPENT = 64
 _RATE_WINDOW = 1024  # The fewest ticks over which the request rate is measured, once there are so many.
 
 
@@ -26,19 +25,19 @@ class Due(Item):
 
 
 class Fast(Plan):
-    def __init__(self, capacity: Capacity, table: Table | None = None) -> None:
-        super().__init__(table)
+    def __init__(self, capacity: Capacity) -> None:
+        super().__init__(Table(Entry))
         self._ranking = Ranking(capacity, self.table, self.moves)
         self._agenda = Agenda()
-        self._spent: list[Due] = []  # to be used again
-        self._soft = 0  # requests in the entries' `soft`
+        self._soft = 0  # waiting requests with a penalty or a delay
         self._forgone = 0.0  # penalties above the weight, paid for waiting keys to spare those held
         self._now = -math.inf
         self._marks: list[tuple[int, float]] = []  # ticks and their times
 
     def take(self, record: Record, request: Request) -> bool:
         self._now = request.time
-        entry = self._ranking.touch(record, request)
+        entry: Entry = record  # type: ignore[assignment]  # The table makes no others.
+        self._ranking.touch(entry, request)
         if entry.held:
             return True
         if request.penalty is None and request.delay is None:
@@ -50,7 +49,7 @@ class Fast(Plan):
                 return False
             entry.must_load = True
             entry.due = due
-        item = self._spent.pop() if self._spent else Due()
+        item = self._agenda.blank(Due)
         item.priority, item.turn, item.entry = due, entry.tick, entry
         self._agenda.push(item)
         self.due = self._agenda.due
@@ -65,10 +64,9 @@ class Fast(Plan):
         entry = item.entry
         if entry.must_load and entry.due == item.priority:
             self._load_due(entry)
-        elif entry.soft is not None and item.turn in entry.soft:
+        elif entry.soft is not None and item.turn in entry.soft.waiting:
             self._load_or_drop(entry, entry.soft, item.turn)
-        if len(self._spent) < _MOST_SPENT:
-            self._spent.append(item)
+        self._agenda.recycle(item)
         self.due = self._agenda.due
 
     def windows(self) -> int:
@@ -95,14 +93,13 @@ class Fast(Plan):
 
     def _load(self, entry: Entry) -> None:
         self._ranking.admit(entry)
-        self.moves.add("load", entry.record)
+        self.moves.add("load", entry)
         self.cost += entry.weight
         entry.must_load = False
-        entry.paid = 0.0
         if entry.soft is not None:
-            for request in entry.soft.values():
+            for request in entry.soft.waiting.values():
                 self.cost += request._delay_cost(self._now)
-            self._soft -= len(entry.soft)
+            self._soft -= len(entry.soft.waiting)
             entry.soft = None
 
     def _batch(self, back: Entry) -> None:
@@ -118,10 +115,10 @@ class Fast(Plan):
         skipped: list[Due] = []
         while budget > 0 and agenda.count and len(skipped) < _LOOK_PAST:
             item = agenda.pop()
-            entry = item.entry
-            if entry is back or not (entry.must_load or (entry.soft is not None and item.turn in entry.soft)):
+            entry, soft = item.entry, item.entry.soft
+            if entry is back or not (entry.must_load or (soft is not None and item.turn in soft.waiting)):
                 continue
-            wanted = entry.must_load or entry.penalties > entry.weight
+            wanted = entry.must_load or (soft is not None and soft.penalties > entry.weight)
             if wanted and entry.size <= largest and entry.weight <= min(heaviest, budget):
                 budget -= entry.weight
                 entry.unlink()  # So it is the first to go, and the next one takes its room.
@@ -133,38 +130,39 @@ class Fast(Plan):
 
     def _take_soft(self, entry: Entry, request: Request) -> float:
         """Note a request that has a penalty or a delay, and say when to deal with it."""
-        if entry.soft is None:
-            entry.soft, entry.penalties = {}, 0.0
-        entry.soft[entry.tick] = request
-        entry.penalties += float(request.penalty or 0)
+        soft = entry.soft
+        if soft is None:
+            soft = entry.soft = Soft()
+        soft.waiting[entry.tick] = request
+        soft.penalties += float(request.penalty or 0)
         self._soft += 1
         if request.delay is None:
             return request.deadline
         most = entry.weight if request.penalty is None else min(entry.weight, float(request.penalty))
-        wait = min(self._patience(entry, request.delay, len(entry.soft)), request.delay.longest_wait(most))
-        return min(request.deadline, request.time + wait)
+        patience = self._patience(entry, request.delay, len(soft.waiting))
+        return min(request.deadline, request.time + min(patience, request.delay.longest_wait(most)))
 
-    def _load_or_drop(self, entry: Entry, soft: dict[int, Request], tick: int) -> None:
+    def _load_or_drop(self, entry: Entry, soft: Soft, tick: int) -> None:
         """A request with a penalty is due. A load also spares the other waiters, and may earn hits.
 
         Penalties that holding the key would have saved count too, so small ones add up to a load.
         """
-        paid = max(0.0, entry.paid - self._ranking.price * entry.size * (entry.tick - entry.paid_at))
-        if entry.must_load or self._pays(entry, soft[tick], paid):
+        paid = max(0.0, soft.paid - self._ranking.price * entry.size * (entry.tick - soft.paid_at))
+        if entry.must_load or self._pays(entry, soft.waiting[tick], soft.penalties, paid):
             self._load_due(entry)
             return
-        request = soft.pop(tick)
+        request = soft.waiting.pop(tick)
         self._soft -= 1
         penalty = float(request.penalty or 0)
-        entry.penalties -= penalty
-        entry.paid, entry.paid_at = paid + penalty, entry.tick
+        soft.penalties -= penalty
+        soft.paid, soft.paid_at = paid + penalty, entry.tick
         self.cost += penalty + request._delay_cost(self._now)
-        self.moves.drop(entry.record, request)
-        if not soft:
-            entry.soft = None
+        self.moves.drop(entry, request)
+        if not soft.waiting:
+            soft.penalties = 0.0  # It may be off by a rounding error.
             self._ranking.remember(entry)
 
-    def _pays(self, entry: Entry, request: Request, paid: float) -> bool:
+    def _pays(self, entry: Entry, request: Request, penalties: float, paid: float) -> bool:
         """Whether a load gains more than is lost with all the keys that it would push out.
 
         What is expected of a key never seen before rests on other keys alone. So against those that are
@@ -173,7 +171,7 @@ class Fast(Plan):
         Keys that wait can share one such loss (`_batch`). So what declining them has cost adds up, and
         once it has reached the loss, the room is made.
         """
-        saving = entry.penalties - entry.weight
+        saving = penalties - entry.weight
         gain = saving + max(paid, self._ranking.surplus(entry))
         if gain < 0:
             return False
@@ -216,5 +214,5 @@ class Fast(Plan):
 
 
 def _held(record: Record | None) -> Entry | None:
-    entry = None if record is None else record.entry
+    entry: Entry | None = record  # type: ignore[assignment]
     return entry if entry is not None and entry.held else None

@@ -1,14 +1,13 @@
 """Least recently used: the cache that most users have today."""
 
 from ..core.links import Ring
-from ..core.table import Table
 from ..model import Capacity
 from .eager import Eager, Held
 
 
 class Lru(Eager):
-    def __init__(self, capacity: Capacity, table: Table | None = None) -> None:
-        super().__init__(capacity, table)
+    def __init__(self, capacity: Capacity) -> None:
+        super().__init__(capacity)
         self._order = Ring()
 
     def _rank(self, held: Held, weight: float, new: bool) -> None:

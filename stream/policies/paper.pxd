@@ -9,7 +9,7 @@ from ..model cimport Request
 from ..paper.backlog cimport Backlog
 from ..paper.convert cimport Conversion
 from ..paper.delay cimport Ladder
-from ..paper.page cimport Claim, Page, Window, rank_of
+from ..paper.page cimport Claim, Page, Window, new_page, rank_of
 from ..paper.shelves cimport Shelves
 from ..paper.stars cimport Stars
 

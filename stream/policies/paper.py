@@ -29,7 +29,7 @@ from ..paper.balanced import MAX_CAPACITY, Balanced
 from ..paper.convert import Conversion
 from ..paper.cover import Cover
 from ..paper.delay import Ladder
-from ..paper.page import Claim, Page, Window, rank_of
+from ..paper.page import Claim, Page, Window, new_page, rank_of
 from ..paper.penalty_lp import PenaltyLP
 from ..paper.quota import Quota
 from ..paper.stars import Stars
@@ -106,6 +106,8 @@ class Paper(Plan):
         self._note_end(window)
         if page.first is window:
             self.cost += self._cache.miss(page, window.start, stars.step, self._now)
+        if not window.shelved:
+            self._open.recycle(window)
 
     def windows(self) -> int:
         return self._open.count - self._rungs
@@ -144,12 +146,13 @@ class Paper(Plan):
 
     def _open_window(self, page: Page, start: int, deadline: float, claim: Claim | None) -> Window:
         self._opened += 1
-        window = Window.__new__(Window)
+        window: Window = self._open.blank(Window)
         window.priority = deadline
         window.turn = -self._opened
         window.start = start
         window.page = page
         window.claim = claim
+        window.shelved = False
         page.windows += 1
         self._open.push(window)
         self.due = self._open.due
@@ -238,8 +241,9 @@ class Paper(Plan):
     def _new_page(self, record: Record, weight: float) -> Page:
         if len(self._pages) >= self._sweep_at:
             self._sweep()
-        record.page = page = Page(record, weight)
-        self.table.hide(page)
+        record.page = page = new_page(record, weight)
+        if self.table.hiding:
+            collector.hide(page)
         self._pages.append(page)
         self._shelves.unfiled.append(page)
         if weight > self._heaviest:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Final, Literal, Protocol
 
 from ..core.plan import Plan
-from ..core.table import Record
+from ..core.table import Record, new_record
 from ..model import Request
 
 LOAD: Final = 0
@@ -76,7 +76,7 @@ class Adapted(Plan):
 
     def _record(self, key: str) -> Record:
         """A key with no record is neither resident nor waited for, so a blank one will do."""
-        return self.table.find(key) or Record(key)
+        return self.table.find(key) or new_record(Record, key)
 
     def _translate(self) -> None:
         policy = self._policy

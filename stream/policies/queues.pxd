@@ -2,7 +2,7 @@ cimport cython
 
 from .. cimport libm as math
 from ..core.heaps cimport Item
-from ..core.links cimport Link, Part, Ring
+from ..core.links cimport Part, Ring, flag
 from ..core.table cimport Record
 from ..model cimport Request
 from .kinds cimport Kinds
@@ -13,18 +13,25 @@ cdef long long _FOR_EVER
 cdef long long[100] _OLDEST, _YOUNGEST
 
 @cython.final
-cdef class Entry(Link):
-    cdef public Record record
+cdef class Soft(Part):
+    cdef public dict[object, Request] waiting
+    cdef public double penalties, paid
+    cdef public long long paid_at
+
+cdef class Entry(Record):
     cdef public Queue home
-    cdef public long long tick, size, displaced_by, paid_at
-    cdef public double weight, due, penalties, paid
+    cdef public long long tick, size, displaced_by
+    cdef public double weight, due
     cdef public int score, listed, stands_for
-    cdef public bint held, must_load, sampled
+    cdef public flag held, must_load, sampled
+    cdef public Soft soft
     cdef public Series series
     cdef public Reader claimant
     cdef public object index
-    cdef public dict[object, Request] soft
 
+    cdef begin(self, key)
+    cdef wipe(self)
+    cdef bint awaited(self) except -1
     cdef release(self)
 
 @cython.final

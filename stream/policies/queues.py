@@ -6,7 +6,7 @@ import math
 from typing import Final
 
 from ..core.heaps import Item
-from ..core.links import Link, Part, Ring
+from ..core.links import Part, Ring
 from ..core.table import Record
 from ..model import Request
 from .kinds import Kinds
@@ -18,39 +18,53 @@ _OLDEST: Final = OLDEST
 _YOUNGEST: Final = YOUNGEST
 
 
-class Entry(Link):
-    """A key that is held, waited for, or only remembered. It is linked while it is in a queue."""
+class Soft(Part):
+    """A key's requests that have a penalty or a delay, since its last load."""
+
+    __slots__ = ("paid", "paid_at", "penalties", "waiting")
+
+    def __init__(self) -> None:
+        self.waiting: dict[int, Request] = {}  # by tick
+        self.penalties = 0.0  # of those
+        self.paid = 0.0  # penalties that were above the rent, as of the tick `paid_at`
+        self.paid_at = 0
+
+
+class Entry(Record):
+    """`fast`'s record. A `known` key is held, waited for, or only remembered, and linked while in a queue."""
 
     __slots__ = (
-        "claimant", "displaced_by", "due", "held", "home", "index", "listed", "must_load", "paid", "paid_at",
-        "penalties", "record", "sampled", "score", "series", "size", "soft", "stands_for", "tick", "weight",
+        "claimant", "displaced_by", "due", "held", "home", "index", "listed", "must_load", "sampled", "score",
+        "series", "size", "soft", "stands_for", "tick", "weight",
     )  # fmt: skip
 
     weight: float
     size: int
     tick: int  # of its latest request
     home: Queue  # the queue for its kind and its weight / size
-    stands_for: int  # how many requests its latest stands for in the census; mostly 0
     index: int  # set only with `series`
     due: float  # set only with `must_load`
-    penalties: float  # of the requests in `soft`; set only with that
 
-    def __init__(self, record: Record) -> None:
-        self.record = record
-        self.older = self.younger = None
+    def begin(self, key: str) -> None:
+        Record.begin(self, key)
         self.held = False
-        self.score = 0  # how often it has been asked for
-        self.listed = 0  # how often it stands in the history
-        self.displaced_by = -1  # the number of the load that last pushed it out
-        self.sampled = False  # whether it is in the census' list
-
-        self.series: Series | None = None
-        self.claimant: Reader | None = None
-
         self.must_load = False  # whether a request with no penalty waits
-        self.soft: dict[int, Request] | None = None  # waiting requests with a penalty or a delay, by tick
-        self.paid = 0.0  # penalties since its last load that were above the rent, as of the tick `paid_at`
-        self.paid_at = 0
+        self.listed = 0  # how often it stands in the history
+        self.sampled = False  # whether it is in the census' list
+        self.claimant: Reader | None = None
+        self.wipe()
+
+    def wipe(self) -> None:
+        """Forget what has been learned of the key."""
+        self.known = False
+        self.score = 0  # how often it has been asked for
+        self.stands_for = 0  # how many requests its latest stands for in the census; mostly 0
+        self.displaced_by = -1  # the number of the load that last pushed it out
+        self.series: Series | None = None
+        self.soft: Soft | None = None
+
+    def awaited(self) -> bool:
+        return self.must_load or (self.soft is not None and bool(self.soft.waiting))
 
     def release(self) -> None:
         """End a reader's claim on this key, if there is one."""

@@ -1,11 +1,10 @@
 cimport cython
 
 from .. cimport libm as math
-from ..core cimport gcapi as collector
 from ..core.heaps cimport Heap
 from ..core.links cimport Part
 from ..core.plan cimport Moves
-from ..core.table cimport Record, Table
+from ..core.table cimport Table
 from ..model cimport Request
 from .kinds cimport Kinds
 from .queues cimport Entry, Queue, Shelf
@@ -39,10 +38,10 @@ cdef class Ranking(Part):
     cdef public Readers _readers
     cdef public list[Entry] _census
 
-    @cython.locals(entry=Entry, queue=Queue, number=int, size=cython.longlong, changed=bint)
-    cdef Entry touch(self, Record record, Request request)
+    @cython.locals(queue=Queue, number=int, size=cython.longlong, changed=bint)
+    cdef touch(self, Entry entry, Request request)
     cdef admit(self, Entry entry)
-    cdef Record evict(self)
+    cdef Entry evict(self)
     @cython.locals(victim=Entry, queue=Queue)
     cdef double harm(self, Entry entry, double enough) except? -1
     cdef remember(self, Entry entry)

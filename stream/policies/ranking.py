@@ -15,11 +15,10 @@ it moves to a queue of fixed rank until the reader gets there or leaves, or its 
 import math
 from collections import deque
 
-from ..core import collector
 from ..core.heaps import Heap
 from ..core.links import Part
 from ..core.plan import Moves
-from ..core.table import Record, Table
+from ..core.table import Table
 from ..model import Capacity, Request
 from .kinds import Kinds
 from .queues import Entry, Queue, Shelf
@@ -65,7 +64,7 @@ class Ranking(Part):
         self.price = 0.0
         """What room is worth, per byte and tick: a running mean of the ranks evicted."""
         self.displaced = Displaced()
-        self._known = 0  # how many keys have an entry
+        self._known = 0  # how many keys are
         self._slack = 0.0  # a running mean of the ticks from a key's latest request to its load
         self._table, self._moves = table, moves
         self._loads = 0
@@ -83,14 +82,12 @@ class Ranking(Part):
         self._tick = self._next_sample = self._next_chores = self._last_refit = 0
         self._next_refit = 32
 
-    def touch(self, record: Record, request: Request) -> Entry:
+    def touch(self, entry: Entry, request: Request) -> None:
         """Learn from a request, and put its key at the young end of the right queue."""
         self._tick += 1
         weight, size = float(request.weight), request.size if self._in_bytes else 1
-        entry: Entry | None = record.entry
-        if entry is None:
-            entry = record.entry = Entry(record)
-            self._table.hide(entry)
+        if not entry.known:
+            entry.known = True
             self._known += 1
             number = 0
             shelf = self._appraise(entry, weight, size)
@@ -115,7 +112,6 @@ class Ranking(Part):
             self._offer(queue)
         if self._tick >= self._next_sample:
             self._sample(entry)
-        return entry
 
     def admit(self, entry: Entry) -> None:
         """Make room for a key, and hold it."""
@@ -129,13 +125,13 @@ class Ranking(Part):
         if entry.older is None:
             self._enqueue(entry, self._passed)
 
-    def evict(self) -> Record:
+    def evict(self) -> Entry:
         """Evict the key of the lowest rank. Some key must be held."""
         entry = self._lowest()
         self.displaced.add(entry, self._heap.items[0].priority, self._loads)
         self.forget(entry)
-        self._moves.add("evict", entry.record)
-        return entry.record
+        self._moves.add("evict", entry)
+        return entry
 
     def harm(self, entry: Entry, enough: float) -> float:
         """The surplus of all the keys that would go to make room for this one, counted up to `enough`."""
@@ -332,13 +328,11 @@ class Ranking(Part):
             entry = self._history.popleft()
             entry.listed -= 1
             age = self._tick - entry.tick  # At 0 it has just been asked for, and is about to wait.
-            if age and not (entry.listed or entry.held or entry.must_load or entry.soft is not None):
+            if age and not (entry.listed or entry.held or entry.awaited()):
                 entry.unlink()
                 entry.home.kind.lost[bucket(age)] += 1.0
-                entry.stands_for = 0
-                entry.record.entry = None
-                collector.show(entry)
-                self._table.release(entry.record)
+                entry.wipe()
+                self._table.release(entry)
                 self._known -= 1
 
     def _trim_census(self) -> None:

@@ -5,11 +5,11 @@ from ..core.heaps cimport Agenda, Item
 from ..core.plan cimport Plan
 from ..core.table cimport Record
 from ..model cimport Request
-from .eager cimport Eager
+from .eager cimport Eager, Held
 
 @cython.final
 cdef class Waiters(Item):
-    cdef public Record record
+    cdef public Held held
     cdef public list[Request] requests
 
 cdef class Wait(Plan):

@@ -9,15 +9,15 @@ from ..core.heaps import Agenda, Item
 from ..core.plan import Plan
 from ..core.table import Record
 from ..model import Request
-from .eager import Eager
+from .eager import Eager, Held
 
 
 class Waiters(Item):
     """The requests for one key, and when they are due. An earlier request moves them to a new item."""
 
-    __slots__ = ("record", "requests")
+    __slots__ = ("held", "requests")
 
-    record: Record
+    held: Held
     requests: list[Request]
 
 
@@ -32,7 +32,7 @@ class Wait(Plan):
 
     def take(self, record: Record, request: Request) -> bool:
         self._now = request.time
-        if record.entry is not None:
+        if record.known:
             return self._cache.take(record, request)
         due = request.deadline
         if request.delay is not None:
@@ -44,7 +44,7 @@ class Wait(Plan):
             self._turn += 1
             record.wrapping = waiters = Waiters.__new__(Waiters)
             waiters.priority, waiters.turn = due, self._turn
-            waiters.record, waiters.requests = record, requests
+            waiters.held, waiters.requests = record, requests  # type: ignore[assignment]
             self._agenda.push(waiters)
             self.due = self._agenda.due
         return False
@@ -56,10 +56,10 @@ class Wait(Plan):
             self._now = self.due
         waiters = self._agenda.pop()
         self.due = self._agenda.due
-        if waiters.record.wrapping is waiters:
-            waiters.record.wrapping = None
+        if waiters.held.wrapping is waiters:
+            waiters.held.wrapping = None
             latest = waiters.requests[-1]
-            self._cache.load(waiters.record, latest, len(waiters.requests))
+            self._cache.load(waiters.held, latest, len(waiters.requests))
             self.cost += float(latest.weight)
             for request in waiters.requests:
                 self.cost += request._delay_cost(self._now)

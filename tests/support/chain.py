@@ -4,10 +4,10 @@ import gc
 import sys
 from math import inf
 
-from duecache.stream.core.table import Record
+from duecache.stream.core.table import Record, new_record
 from duecache.stream.engine.controller import Controller
 from duecache.stream.model import Capacity, Request
-from duecache.stream.paper.page import Page, Window
+from duecache.stream.paper.page import Page, Window, new_page
 from duecache.stream.policies.paper_bytes import paper_policy
 
 from .schedule import check_schedule
@@ -62,7 +62,7 @@ def real_cost(requests, capacity, seed=0, rounding="quota"):
 
 
 def new_page(key, weight):
-    return Page(Record(key), weight)
+    return new_page(new_record(Record, key), weight)
 
 
 def new_window(page, deadline, turn, start):

@@ -1,6 +1,7 @@
 cimport cython
 
 from .. cimport libm as math
+from . cimport cpuapi as prefetch
 from .links cimport Link, Part
 
 cdef Py_ssize_t _OPEN_RUNS, _MOST_SPENT

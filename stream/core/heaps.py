@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, Final
 
+from . import prefetch
 from .links import Link, Part
 
 _OPEN_RUNS: Final = 6
@@ -140,6 +141,7 @@ class Agenda(Part):
         heap = self._heap
         item = heap.items[0]
         if item.next is not None:
+            prefetch.referents(item.next)
             heap.replace(item, item.next)
             item.next = None
         else:

@@ -5,6 +5,7 @@ This file decides when to load and when to drop. ranking.py decides what to evic
 
 import math
 
+from ..core import prefetch
 from ..core.heaps import Agenda, Item
 from ..core.plan import Plan
 from ..core.table import Record, Table
@@ -62,6 +63,7 @@ class Fast(Plan):
             self._now = self.due
         item = self._agenda.pop()
         entry = item.entry
+        prefetch.referents(entry)
         if entry.must_load and entry.due == item.priority:
             self._load_due(entry)
         elif entry.soft is not None and item.turn in entry.soft.waiting:

@@ -76,14 +76,14 @@ class Kinds(Part):
         usual = [family.chances(overall, _FAMILY_TRUST) for family in families]
         for kind, table in zip(scored, tables, strict=True):
             kind.learn(span, table, usual[kind.number // _GRADES], slack)
-            kind.fade(keep)
+            kind.fade(span, keep)
             if (lower := self._lower(kind.number)) is not None:
                 kind.lift(lower)
 
         for forecast in self.all[_SCORED:]:
             if forecast is not None:
                 forecast.learn_forecast(span, forecast.life_table(span))
-                forecast.fade(math.pow(keep, 0.2))  # The error of a forecast changes slowly.
+                forecast.fade(span, math.pow(keep, 0.2))  # The error of a forecast changes slowly.
 
     def _lower(self, number: int) -> Kind | None:
         """The kind in use with the next lower score in the same family, or else that of new keys."""

@@ -22,7 +22,7 @@ cdef class Entry(Record):
     cdef public Queue home
     cdef public long long tick, size, displaced_by
     cdef public double weight, due
-    cdef public int score, listed, stands_for
+    cdef public int score, listed
     cdef public flag held, must_load, sampled
     cdef public Soft soft
     cdef public Series series
@@ -32,6 +32,7 @@ cdef class Entry(Record):
     cdef begin(self, key)
     cdef wipe(self)
     cdef bint awaited(self) except -1
+    cdef leave_census(self)
     cdef release(self)
 
 @cython.final

@@ -35,7 +35,7 @@ class Entry(Record):
 
     __slots__ = (
         "claimant", "displaced_by", "due", "held", "home", "index", "listed", "must_load", "sampled", "score",
-        "series", "size", "soft", "stands_for", "tick", "weight",
+        "series", "size", "soft", "tick", "weight",
     )  # fmt: skip
 
     weight: float
@@ -50,7 +50,7 @@ class Entry(Record):
         self.held = False
         self.must_load = False  # whether a request with no penalty waits
         self.listed = 0  # how often it stands in the history
-        self.sampled = False  # whether it is in the census' list
+        self.sampled = False  # whether its latest request is in its kind's census
         self.claimant: Reader | None = None
         self.wipe()
 
@@ -58,13 +58,16 @@ class Entry(Record):
         """Forget what has been learned of the key."""
         self.known = False
         self.score = 0  # how often it has been asked for
-        self.stands_for = 0  # how many requests its latest stands for in the census; mostly 0
         self.displaced_by = -1  # the number of the load that last pushed it out
         self.series: Series | None = None
         self.soft: Soft | None = None
 
     def awaited(self) -> bool:
         return self.must_load or (self.soft is not None and bool(self.soft.waiting))
+
+    def leave_census(self) -> None:
+        self.sampled = False
+        del self.home.kind.census[self.tick]
 
     def release(self) -> None:
         """End a reader's claim on this key, if there is one."""

@@ -1,6 +1,7 @@
 cimport cython
 
 from .. cimport libm as math
+from ..core cimport cpuapi as prefetch
 from ..core.heaps cimport Heap
 from ..core.links cimport Part
 from ..core.plan cimport Moves
@@ -36,11 +37,11 @@ cdef class Ranking(Part):
     cdef public Heap _heap
     cdef public object _history
     cdef public Readers _readers
-    cdef public list[Entry] _census
 
     @cython.locals(queue=Queue, number=int, size=cython.longlong, changed=bint)
     cdef touch(self, Entry entry, Request request)
     cdef admit(self, Entry entry)
+    @cython.locals(queue=Queue)
     cdef Entry evict(self)
     @cython.locals(victim=Entry, queue=Queue)
     cdef double harm(self, Entry entry, double enough) except? -1
@@ -65,5 +66,4 @@ cdef class Ranking(Part):
     cdef _do_chores(self)
     @cython.locals(entry=Entry, limit=Py_ssize_t)
     cdef _trim_history(self)
-    cdef _trim_census(self)
     cdef _refit(self)

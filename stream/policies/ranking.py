@@ -15,6 +15,7 @@ it moves to a queue of fixed rank until the reader gets there or leaves, or its 
 import math
 from collections import deque
 
+from ..core import prefetch
 from ..core.heaps import Heap
 from ..core.links import Part
 from ..core.plan import Moves
@@ -78,7 +79,6 @@ class Ranking(Part):
         self._turn = 0
         self._history: deque[Entry] = deque()
         self._readers = Readers(_LEAST_HISTORY)
-        self._census: list[Entry] = []
         self._tick = self._next_sample = self._next_chores = self._last_refit = 0
         self._next_refit = 32
 
@@ -97,7 +97,10 @@ class Ranking(Part):
             entry.score = self._kinds.score(entry.score, gap)
             number = self._kinds.of_repeat(entry.score, gap)
             entry.unlink()
-            entry.release()
+            if entry.claimant is not None:
+                entry.release()
+            if entry.sampled:
+                entry.leave_census()
             if entry.held:
                 size = entry.size
             changed = weight != entry.weight or size != entry.size
@@ -105,7 +108,6 @@ class Ranking(Part):
         if request.series is not None and request.index is not None:
             number = self._place(entry, request.series, request.index, number)
         entry.tick = self._tick
-        entry.stands_for = 0
         queue = entry.home = shelf.queue(number)
         queue.keys.append(entry)
         if queue.newcomer < queue.priority:
@@ -128,8 +130,10 @@ class Ranking(Part):
     def evict(self) -> Entry:
         """Evict the key of the lowest rank. Some key must be held."""
         entry = self._lowest()
-        self.displaced.add(entry, self._heap.items[0].priority, self._loads)
+        queue: Queue = self._heap.items[0]
+        self.displaced.add(entry, queue.priority, self._loads)
         self.forget(entry)
+        prefetch.referents(queue.last())
         self._moves.add("evict", entry)
         return entry
 
@@ -291,11 +295,10 @@ class Ranking(Part):
     def _sample(self, entry: Entry) -> None:
         """Note a request for the census. The gaps are uneven, or they could fall in step with a loop."""
         tick = self._tick
-        entry.stands_for = 3 + self._known // _CENSUS + ((tick & 0x7FFFFFFF) * _SCATTER >> 16) % 3
-        if not entry.sampled:
-            entry.sampled = True
-            self._census.append(entry)
-        self._next_sample = tick + entry.stands_for
+        stands_for = 3 + self._known // _CENSUS + ((tick & 0x7FFFFFFF) * _SCATTER >> 16) % 3
+        entry.sampled = True
+        entry.home.kind.census[tick] = stands_for
+        self._next_sample = tick + stands_for
         if tick >= self._next_chores:
             self._do_chores()
 
@@ -306,8 +309,6 @@ class Ranking(Part):
         self.price += (self.displaced.rank - self.price) / 8
         if tick >= self._next_refit:
             self._refit()
-        elif len(self._census) > self._known:
-            self._trim_census()
         # Keys have aged, so every rank is out of date.
         queues = self._heap.items
         for queue in queues.copy():
@@ -331,21 +332,14 @@ class Ranking(Part):
             if age and not (entry.listed or entry.held or entry.awaited()):
                 entry.unlink()
                 entry.home.kind.lost[bucket(age)] += 1.0
+                if entry.sampled:
+                    entry.leave_census()
                 entry.wipe()
                 self._table.release(entry)
                 self._known -= 1
 
-    def _trim_census(self) -> None:
-        """Keep only the keys that have not been asked for since they were sampled."""
-        for entry in self._census:
-            entry.sampled = entry.stands_for > 0
-        self._census = [entry for entry in self._census if entry.sampled]
-
     def _refit(self) -> None:
         tick, held = self._tick, max(self.held, 1)
-        self._trim_census()
-        for entry in self._census:
-            entry.home.kind.in_sight[bucket(tick - entry.tick)] += entry.stands_for
         keep = math.exp((self._last_refit - tick) / max(6 * held, 8192))
         self._kinds.refit(held, tick, self._slack, keep)
         self.displaced.rank = 0.0

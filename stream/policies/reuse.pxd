@@ -12,14 +12,16 @@ cpdef int bucket(long long age) noexcept
 
 @cython.final
 cdef class Span:
-    cdef public int first, count
+    cdef public int first, count, used
+    cdef long long now
     cdef list[double] widths
 
     cdef list first_guess(self, long long held)
 
 @cython.final
 cdef class LifeTable:
-    cdef list[double] reuses, exposures
+    cdef int count
+    cdef double[22] reuses, exposures
 
     cdef add(self, LifeTable other)
     @cython.locals(n=Py_ssize_t)
@@ -31,17 +33,18 @@ cdef class LifeTable:
 cdef class Kind(Part):
     cdef public int number
     cdef public double wait, valley, returning
-    cdef public double[100] reused, lost, in_sight, density, chances, stays
+    cdef public double[100] reused, lost, density, chances, stays
+    cdef public dict census
 
     cdef double age_at(self, double density) except? -1
     cdef double surplus(self, long long age, double weight, double rent) except? -1
-    @cython.locals(reuses=double[22], unseen=double[22], n=int)
+    @cython.locals(in_sight=double[100], unseen=double[22], n=int, tick=cython.longlong, stands_for=double)
     cdef LifeTable life_table(self, Span span)
     @cython.locals(ratio=double, peak=double, rise=double, n=int)
     cdef learn(self, Span span, LifeTable table, list[double] usual, double slack)
     @cython.locals(width=double)
     cdef learn_forecast(self, Span span, LifeTable table)
-    cdef fade(self, double keep)
+    cdef fade(self, Span span, double keep)
     cdef lift(self, Kind lower)
     cdef list[double] _take(self, Span span, list[double] chances)
     @cython.locals(scale=double)

@@ -38,9 +38,11 @@ def _zeros() -> list[float]:
 class Span:
     """The buckets that a refit tells apart. The first stands for all younger ages too, the last for older."""
 
-    __slots__ = ("count", "first", "widths")
+    __slots__ = ("count", "first", "now", "used", "widths")
 
     def __init__(self, held: int, ticks: int) -> None:
+        self.now = ticks
+        self.used = bucket(ticks) + 1  # No key is as old as the later buckets.
         self.first = first = bucket(held // 12 + 1)
         self.count = min(_SPAN, bucket(ticks + held) + 3 - first)
         self.widths = [_ENDS[first + n] * (1 - math.sqrt(0.5) if n else 1) for n in range(self.count)]
@@ -53,26 +55,27 @@ class Span:
 class LifeTable:
     """For each bucket of a span: how many keys came back in it, and how many could have."""
 
-    __slots__ = ("exposures", "reuses")
+    __slots__ = ("count", "exposures", "reuses")
 
     def __init__(self, span: Span) -> None:
-        self.reuses, self.exposures = [0.0] * span.count, [0.0] * span.count
+        self.count = span.count
+        self.reuses, self.exposures = [0.0] * 22, [0.0] * 22  # _SPAN, as a number so that they compile to arrays
 
     def add(self, other: LifeTable) -> None:
-        for n in range(len(self.reuses)):
+        for n in range(self.count):
             self.reuses[n] += other.reuses[n]
             self.exposures[n] += other.exposures[n]
 
     def chances(self, priors: list[float], trust: float) -> list[float]:
         """The chance of a reuse in each bucket, if the priors count for as much as `trust` keys."""
         reuses, exposures = self.reuses, self.exposures
-        return [(reuses[n] + trust * priors[n]) / (exposures[n] + trust) for n in range(len(reuses))]
+        return [(reuses[n] + trust * priors[n]) / (exposures[n] + trust) for n in range(self.count)]
 
     def smoothed(self, n: int, prior: float, trust: float) -> float:
         """The chance in one bucket, helped by its neighbours. The prior counts for `trust` reuses."""
         prior = min(0.9, prior)
         count, exposure = self.reuses[n], self.exposures[n]
-        if 0 < n < len(self.reuses) - 1:
+        if 0 < n < self.count - 1:
             count += (self.reuses[n - 1] + self.reuses[n + 1]) / 2
             exposure += (self.exposures[n - 1] + self.exposures[n + 1]) / 2
         imagined = 2 + trust / max(prior, 1e-3)
@@ -86,14 +89,15 @@ class Kind(Part):
     """
 
     __slots__ = (
-        "chances", "density", "in_sight", "lost", "number", "returning", "reused", "stays", "valley", "wait",
+        "census", "chances", "density", "lost", "number", "returning", "reused", "stays", "valley", "wait",
     )  # fmt: skip
 
     def __init__(self, number: int, wait: float, like: Kind | None) -> None:
         """Until its first refit, it is `like` another."""
         self.number, self.wait = number, wait
         self.reused, self.lost = _zeros(), _zeros()
-        self.in_sight = _zeros()  # keys that have not come back yet, counted just before a refit
+        self.census: dict[int, int] = {}
+        """A sample of the requests whose keys have not come back yet: how many each tick's stands for."""
         self.density = [1 / (end + wait) for end in _ENDS]
         self.chances = _zeros()  # of a hit in the bucket, for a key that reaches it
         self.stays = _zeros()  # the ticks that such a key can expect to spend in it
@@ -123,16 +127,18 @@ class Kind(Part):
 
     def life_table(self, span: Span) -> LifeTable:
         table = LifeTable(span)
-        reuses, unseen = [0.0] * 22, [0.0] * 22  # as long as the longest span
+        in_sight = [0.0] * 100  # _BUCKETS, as a number so that this compiles to an array
+        for tick, stands_for in self.census.items():
+            in_sight[bucket(span.now - tick)] += stands_for
+        reuses, unseen = table.reuses, [0.0] * 22  # _SPAN
         n = 0
-        for number in range(_BUCKETS):
+        for number in range(span.used):
             if span.first < number < span.first + span.count:
                 n += 1
             reuses[n] += self.reused[number]
-            unseen[n] += self.lost[number] + self.in_sight[number]
+            unseen[n] += self.lost[number] + in_sight[number]
         older = 0.0
         for n in range(span.count - 1, -1, -1):
-            table.reuses[n] = reuses[n]
             table.exposures[n] = older + reuses[n] + unseen[n] / 2
             older += reuses[n] + unseen[n]
         return table
@@ -164,15 +170,14 @@ class Kind(Part):
             rates[n] = min(rates[n], rates[n - 1])
         self._spread(span, rates)
 
-    def fade(self, keep: float) -> None:
-        """Scale the counts down, and clear the census."""
+    def fade(self, span: Span, keep: float) -> None:
+        """Scale the counts down."""
         reused = lost = 0.0
-        for number in range(_BUCKETS):
+        for number in range(span.used):
             reused += self.reused[number]
             lost += self.lost[number]
             self.reused[number] *= keep
             self.lost[number] *= keep
-            self.in_sight[number] = 0.0
         self.returning = (reused + 1) / (reused + lost + 1)
 
     def lift(self, lower: Kind) -> None:
@@ -185,10 +190,9 @@ class Kind(Part):
     def _take(self, span: Span, chances: list[float]) -> list[float]:
         """Keep the chance of a reuse in each bucket of the span, and return the rates that follow."""
         stays = [span.widths[n] * (1 - chances[n] / 2) for n in range(span.count)]
-        for number in range(_BUCKETS):
-            n = number - span.first
-            self.chances[number] = chances[n] if 0 <= n < span.count else 0.0
-            self.stays[number] = stays[n] if 0 <= n < span.count else 0.0
+        self.chances, self.stays = [0.0] * 100, [0.0] * 100
+        for n in range(span.count):
+            self.chances[span.first + n], self.stays[span.first + n] = chances[n], stays[n]
         return _best_rates(chances, stays)
 
     def _spread(self, span: Span, rates: list[float]) -> None:

@@ -41,6 +41,7 @@ FLAGS = (
     if sys.platform == "win32"
     else ["-O2", "-g0", "-fno-plt", "-ffp-contract=off", *os.getenv("CFLAGS", "").split()]
 )
+MACROS = [("CYTHON_VECTORCALL_TPNEW", "0")]  # That detour slows `__new__`, by which the hot objects are made.
 
 
 class BuildPy(build_py):
@@ -89,7 +90,7 @@ class BuildExt(build_ext):
         c_file = str(kept.parent / "module.c")
         with self.translating:
             translate(source, extension.name, c_file)
-        extension.sources, extension.extra_compile_args = [c_file], FLAGS
+        extension.sources, extension.extra_compile_args, extension.define_macros = [c_file], FLAGS, MACROS
         super().build_extension(extension)
         copy(binary, kept.with_suffix(".part")).replace(kept)
 

@@ -1,32 +1,23 @@
-"""Priority queues whose items carry their own priority and place, so that no tuple is made for them."""
+"""A priority queue whose items carry their own priority and place, so that no tuple is made for them."""
 
 from __future__ import annotations
 
-import math
-from typing import Any, Final
+from typing import Any
 
-from . import prefetch
 from .links import Link, Part
-
-_OPEN_RUNS: Final = 6
-_MOST_SPENT: Final = 64
 
 
 class Item(Link):
-    """Something that can be in one heap or agenda. The lowest priority comes first, then the lowest turn."""
+    """Something that can be in one heap. The lowest priority comes first, then the lowest turn."""
 
-    __slots__ = ("next", "place", "priority", "turn")
+    __slots__ = ("place", "priority", "turn")
 
     priority: float
     turn: int
     place: int  # in its heap
-    next: Item | None  # in its run, in an agenda
 
     def precedes(self, other: Item) -> bool:
         return self.priority < other.priority or (self.priority == other.priority and self.turn < other.turn)
-
-    def __lt__(self, other: Item) -> bool:
-        return self.precedes(other)
 
 
 class Heap(Part):
@@ -84,79 +75,3 @@ class Heap(Part):
             place = above
         items[place] = item
         item.place = place
-
-
-class Agenda(Part):
-    """A queue of deadlines.
-
-    Senders use a few lengths of window, so deadlines come in a few rising runs. An item joins the end of a
-    run where it can, and only the first of each run is in the heap, which stays tiny.
-    """
-
-    __slots__ = ("_ends", "_heap", "_spent", "_spent_count", "count", "due")
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.due = math.inf
-        """The priority of the first item."""
-        self._heap = Heap()
-        self._ends: list[Item] = []  # the last items of some of the runs, the latest first
-        self._spent: Item | None = None
-        self._spent_count = 0
-
-    def blank(self, kind: type[Item]) -> Any:
-        """An item to fill in and push. An agenda has only one kind of them."""
-        item = self._spent
-        if item is None:
-            return kind.__new__(kind)
-        self._spent = item.next
-        self._spent_count -= 1
-        return item
-
-    def recycle(self, item: Item) -> None:
-        """Nobody refers to this popped item any more, so `blank` may give it out again."""
-        if self._spent_count < _MOST_SPENT:
-            item.next = self._spent
-            self._spent = item
-            self._spent_count += 1
-
-    def push(self, item: Item) -> None:
-        item.next = None
-        self.count += 1
-        ends = self._ends
-        for run in range(len(ends)):
-            end = ends[run]
-            if end.precedes(item):
-                end.next = ends[run] = item
-                return
-        if len(ends) == _OPEN_RUNS:
-            del ends[0]
-        ends.append(item)
-        self._heap.push(item)
-        if item.priority < self.due:
-            self.due = item.priority
-
-    def pop(self) -> Any:
-        """Take out the first item. There must be one."""
-        heap = self._heap
-        item = heap.items[0]
-        if item.next is not None:
-            prefetch.referents(item.next)
-            heap.replace(item, item.next)
-            item.next = None
-        else:
-            heap.remove(item)
-            if self._ends and self._ends[-1] is item:
-                self._ends.pop()
-        self.count -= 1
-        self.due = heap.items[0].priority if self.count else math.inf
-        return item
-
-    def items(self) -> list[Any]:
-        """In no useful order."""
-        found = []
-        for item in self._heap.items:
-            while item is not None:
-                found.append(item)
-                item = item.next
-        return found

@@ -63,7 +63,7 @@ class Table(Part):
 
     def __init__(self, kind: type[Record] = Record) -> None:
         self._kind = kind
-        # A dict that has only ever had text for keys stores no hashes, and visits every key that is in its way.
+        # A dict that has only ever had text for keys stores no hashes, and must visit each key in its way.
         records: Any = {None: None}
         del records[None]
         self.records: dict[str, Record] = records

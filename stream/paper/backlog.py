@@ -105,7 +105,7 @@ class Backlog(Part):
 
     def _count(self, window: Window, claim: Claim) -> None:
         """Add a window to those that end before the tile closes, which may then close sooner."""
-        claim.window, claim.priority, claim.turn = window, -window.priority, -window.turn
+        claim.window, claim.priority, claim.turn = window, -window.time, -window.turn
         self._early.push(claim)
         self._total += self._share(claim)
         while self._early.items and self._total > math.ldexp(1.0, self._page.rank):

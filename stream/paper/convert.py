@@ -31,8 +31,8 @@ from .shelves import Shelves
 
 
 class Conversion(Part):
-    def __init__(self, k: int, moves: Moves) -> None:
-        self.shelves = Shelves()
+    def __init__(self, k: int, moves: Moves, pages: list[Page]) -> None:
+        self.shelves = Shelves(pages)
         self._moves = moves
         self._paid = 0.0  # in this step
         self._room = k

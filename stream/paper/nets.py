@@ -28,7 +28,8 @@ from .page import FIRST_NET, SECOND_NET, Page
 
 
 class Nets(Part):
-    def __init__(self, k: int, seed: int, rounding: type[Cover]) -> None:
+    def __init__(self, k: int, seed: int, rounding: type[Cover], pages: list[Page]) -> None:
+        """`pages` is the chain's own list, which it keeps up to date."""
         # Each cover's input depends on the coins of the one before it, so each has its own.
         self.first = rounding(FIRST_NET, k - 1, k, Random(f"first {seed}"))
         self.second = rounding(SECOND_NET, k - 1, k, Random(f"second {seed}"))
@@ -36,7 +37,8 @@ class Nets(Part):
 
         self._first_start = 0
         # Ordinary traffic seldom gets as far as the nets, so boundaries are put in order only when it does.
-        self._noted: list[Page] = []
+        self._pages = pages
+        self._noted: list[Page] | None = None  # Until it does, they are to be found among all pages.
         self._boundaries: deque[tuple[int, Page]] = deque()  # void unless the page still names the step
         self._lined_up = self._most_boundaries = 0
         self._unhit: OrderedDict[Page, int] = OrderedDict()  # by the first net, each since some boundary
@@ -51,7 +53,8 @@ class Nets(Part):
         page.unhit_from = page.unhit_from or step
         if not page.noted:
             page.noted = True
-            self._noted.append(page)
+            if self._noted is not None:
+                self._noted.append(page)
         if self._second_pages and page in self._second_pages:
             self._second_queue.setdefault(page, step)
 
@@ -60,9 +63,9 @@ class Nets(Part):
         if page.queued and not (page.first_net is not None and page.first_net.matters()):
             page.queued = page.unhit_from = 0
 
-    def start_over(self, pages: list[Page]) -> None:
-        """Forget all pages but these."""
-        self._noted = [page for page in pages if page.noted]
+    def start_over(self) -> None:
+        """Forget the pages that have been deleted."""
+        self._noted = None
 
     def enforce(self, page: Page, start: int) -> list[Page]:
         """A request for `page` that began at `start` ends at this step. Returns the pages that get a star."""
@@ -118,9 +121,10 @@ class Nets(Part):
 
     def _line_up(self) -> None:
         """Put the boundaries noted since the last time behind the others, and now and then drop the void."""
-        steps = {page.queued: page for page in self._noted} | {page.unhit_from: page for page in self._noted}
+        noted = [page for page in self._pages if page.noted] if self._noted is None else self._noted
+        steps = {page.queued: page for page in noted} | {page.unhit_from: page for page in noted}
         fresh = sorted([(step, page) for step, page in steps.items() if step > self._lined_up])
-        for page in self._noted:
+        for page in noted:
             page.noted = False
         self._noted = []
         if fresh:

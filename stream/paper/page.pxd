@@ -1,6 +1,7 @@
 cimport cython
 
 from .. cimport libm as math
+from ..core.agenda cimport Event
 from ..core.heaps cimport Item
 from ..core.links cimport Link, flag
 from ..core.table cimport Record
@@ -43,7 +44,7 @@ cpdef Page new_page(Record record, double price)
 cdef Tile _new_tile(Page page)
 
 @cython.final
-cdef class Window(Item):
+cdef class Window(Event):
     cdef public Page page
     cdef public long long start
     cdef public Claim claim

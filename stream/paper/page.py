@@ -15,6 +15,7 @@ from __future__ import annotations
 import math
 from typing import Any, Final
 
+from ..core.agenda import Event
 from ..core.heaps import Item
 from ..core.links import Link
 from ..core.table import Record
@@ -115,8 +116,8 @@ def _new_tile(page: Page) -> Tile:
     return tile
 
 
-class Window(Item):
-    """Its priority is its deadline. Of two with the same deadline, the later arrival ends first."""
+class Window(Event):
+    """Its time is its deadline. Of two with the same deadline, the later arrival ends first."""
 
     __slots__ = ("claim", "page", "shelved", "start")
 

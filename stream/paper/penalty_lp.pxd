@@ -1,7 +1,7 @@
 cimport cython
 
 from .. cimport libm as math
-from ..core.heaps cimport Agenda
+from ..core.agenda cimport Agenda
 from ..core.links cimport Part
 from .cover cimport Cover
 from .fractional cimport Fractional, gain_by, time_to_gain

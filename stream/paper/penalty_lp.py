@@ -28,7 +28,7 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from typing import Final
 
-from ..core.heaps import Agenda
+from ..core.agenda import Agenda
 from ..core.links import Part
 from .cover import Cover
 from .fractional import RESUM_GROWTH, TOLERANCE, Fractional, gain_by, time_to_gain
@@ -133,7 +133,7 @@ class PenaltyLP(Part):
             tiles.grow(math.expm1(math.ldexp(time, lightest - rank)))
         self._inside.add(step, (inside + 1) * math.expm1(time))
         if len(self._inside.steps) > 2 * self._windows.count + 8:
-            self._inside.keep_for([window.start for window in self._windows.items()])
+            self._inside.keep_for([window.start for window in self._windows.events()])
         return met
 
     def _dismiss(self, rank: int, solver: Fractional) -> None:

@@ -20,14 +20,16 @@ cdef class Shelf(Part):
 
 @cython.final
 cdef class Shelves(Part):
-    cdef public list[Page] unfiled
+    cdef public list[Page] _pages, _unfiled
+    cdef public bint _in_use
     cdef public long long last_batch
     cdef public list[Shelf] _in_order
     cdef public dict[object, Shelf] _by_rank, _shelf_of
     cdef public object _hit
 
+    cdef added(self, Page page)
     cdef changed(self, Page page)
-    cdef start_over(self, list[Page] pages)
+    cdef start_over(self)
     cdef list[Shelf] in_order(self)
     cdef Page lightest(self)
     cdef list[Page] hit(self)

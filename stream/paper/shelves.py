@@ -4,8 +4,8 @@ A waiting page stands for its request that is due first. That request is *hit* i
 *promised* if not but the page is flagged, and else *unhit*. A cached page is *paid* if it has a star at or
 after the latest start of its ended requests.
 
-Invariant: every page is either `filed` as its fields say, or is in `unfiled`. Whoever alters the star, flag,
-class, `cached`, `first` or `ended` of a filed page calls `changed`.
+Invariant: either no page is `filed`, or each is filed as its fields say or is in `_unfiled`. Whoever alters
+the star, flag, class, `cached`, `first` or `ended` of a filed page calls `changed`.
 
 Cost: O(1) to note a change. Pages are filed, at O(log) each, only when the conversion asks a question, and
 on ordinary traffic it seldom has to.
@@ -77,8 +77,11 @@ class Shelf(Part):
 
 
 class Shelves(Part):
-    def __init__(self) -> None:
-        self.unfiled: list[Page] = []
+    def __init__(self, pages: list[Page]) -> None:
+        """`pages` is the chain's own list, which it keeps up to date."""
+        self._pages = pages
+        self._unfiled: list[Page] = []
+        self._in_use = False  # whether any page is filed
         self.last_batch = 0
         """The last step at which hit and promised requests were served."""
         self._in_order: list[Shelf] = []
@@ -86,25 +89,34 @@ class Shelves(Part):
         self._shelf_of: dict[Page, Shelf] = {}
         self._hit: OrderedDict[Page, None] = OrderedDict()
 
+    def added(self, page: Page) -> None:
+        if self._in_use:
+            self._unfiled.append(page)
+
     def changed(self, page: Page) -> None:
         if page.filed:
             page.filed = False
-            self.unfiled.append(page)
+            self._unfiled.append(page)
 
-    def start_over(self, pages: list[Page]) -> None:
-        """Forget all pages but these, and the classes that have gone out of use."""
-        self.unfiled = list(pages)
-        for page in self.unfiled:
-            page.filed = False
-        self._in_order, self._by_rank, self._shelf_of, self._hit = [], {}, {}, OrderedDict()
+    def start_over(self) -> None:
+        """Forget the pages that have been deleted, and the classes that have gone out of use."""
+        if self._in_use:
+            self._in_use = False
+            for page in self._pages:
+                page.filed = False
+            self._unfiled.clear()
+            self._in_order, self._by_rank, self._shelf_of, self._hit = [], {}, {}, OrderedDict()
 
     def in_order(self) -> list[Shelf]:
         """The shelves, lightest first. They show later changes only after the next call."""
-        if self.unfiled:
-            self.unfiled.sort(key=attrgetter("ended"))
-            for page in self.unfiled:
+        if not self._in_use:
+            self._in_use = True
+            self._unfiled += self._pages
+        if self._unfiled:
+            self._unfiled.sort(key=attrgetter("ended"))
+            for page in self._unfiled:
                 self._file(page)
-            self.unfiled.clear()
+            self._unfiled.clear()
         return self._in_order
 
     def lightest(self) -> Page | None:

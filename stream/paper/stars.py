@@ -30,10 +30,12 @@ from .penalty_lp import PenaltyLP
 
 
 class Stars(Part):
-    def __init__(self, k: int, seed: int, rounding: type[Cover], cache: Conversion) -> None:
+    def __init__(
+        self, k: int, seed: int, rounding: type[Cover], cache: Conversion, pages: list[Page]
+    ) -> None:
         self.step = 0  # the caller counts it up
         self.right = rounding(RIGHT, k, k, Random(f"right {seed}"))
-        self.nets = Nets(k, seed, rounding)
+        self.nets = Nets(k, seed, rounding, pages)
         self.lp: PenaltyLP | None = None  # the caller sets it when the first penalty arrives
         self._last_entry = 0  # the last step at which a page joined the kept ones and stayed
         self._cache = cache

@@ -2,7 +2,7 @@ cimport cython
 
 from .. cimport libm as math
 from ..core cimport cpuapi as prefetch
-from ..core.heaps cimport Agenda, Item
+from ..core.agenda cimport Agenda, Event
 from ..core.plan cimport Plan
 from ..core.table cimport Record
 from ..model cimport Delay, Request
@@ -12,7 +12,7 @@ from .ranking cimport Ranking
 cdef Py_ssize_t _LOOK_PAST, _RATE_WINDOW
 
 @cython.final
-cdef class Due(Item):
+cdef class Due(Event):
     cdef public Entry entry
 
 cdef class Fast(Plan):
@@ -22,9 +22,9 @@ cdef class Fast(Plan):
     cdef public double _forgone, _now
     cdef public list _marks
 
-    @cython.locals(item=Due, entry=Entry)
+    @cython.locals(event=Due, entry=Entry)
     cpdef bint take(self, Record record, Request request) except -1
-    @cython.locals(item=Due)
+    @cython.locals(event=Due)
     cpdef step(self)
     cpdef Py_ssize_t windows(self) except -1
     cpdef list[Record] held(self)
@@ -33,7 +33,7 @@ cdef class Fast(Plan):
     cpdef resize(self, key, long long size, double weight)
     cdef _load_due(self, Entry entry)
     cdef _load(self, Entry entry)
-    @cython.locals(item=Due, wanted=bint)
+    @cython.locals(event=Due, wanted=bint)
     cdef _batch(self, Entry back)
     cdef double _take_soft(self, Entry entry, Request request) except? -1
     @cython.locals(request=Request)

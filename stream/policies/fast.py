@@ -6,7 +6,7 @@ This file decides when to load and when to drop. ranking.py decides what to evic
 import math
 
 from ..core import prefetch
-from ..core.heaps import Agenda, Item
+from ..core.agenda import Agenda, Event
 from ..core.plan import Plan
 from ..core.table import Record, Table
 from ..model import Capacity, Delay, Request
@@ -17,7 +17,7 @@ _LOOK_PAST = 32  # How many heavy keys a batch of light ones looks past.
 _RATE_WINDOW = 1024  # The fewest ticks over which the request rate is measured, once there are so many.
 
 
-class Due(Item):
+class Due(Event):
     """When to deal with a request. Its turn is the request's tick."""
 
     __slots__ = ("entry",)
@@ -29,7 +29,7 @@ class Fast(Plan):
     def __init__(self, capacity: Capacity) -> None:
         super().__init__(Table(Entry))
         self._ranking = Ranking(capacity, self.table, self.moves)
-        self._agenda = Agenda()
+        self._agenda = Agenda(Due)
         self._soft = 0  # waiting requests with a penalty or a delay
         self._forgone = 0.0  # penalties above the weight, paid for waiting keys to spare those held
         self._now = -math.inf
@@ -50,9 +50,9 @@ class Fast(Plan):
                 return False
             entry.must_load = True
             entry.due = due
-        item = self._agenda.blank(Due)
-        item.priority, item.turn, item.entry = due, entry.tick, entry
-        self._agenda.push(item)
+        event = self._agenda.blank()
+        event.time, event.turn, event.entry = due, entry.tick, entry
+        self._agenda.push(event)
         self.due = self._agenda.due
         return False
 
@@ -61,14 +61,14 @@ class Fast(Plan):
             return
         if self._now < self.due < math.inf:
             self._now = self.due
-        item = self._agenda.pop()
-        entry = item.entry
+        event = self._agenda.pop()
+        entry = event.entry
         prefetch.referents(entry)
-        if entry.must_load and entry.due == item.priority:
+        if entry.must_load and entry.due == event.time:
             self._load_due(entry)
-        elif entry.soft is not None and item.turn in entry.soft.waiting:
-            self._load_or_drop(entry, entry.soft, item.turn)
-        self._agenda.recycle(item)
+        elif entry.soft is not None and event.turn in entry.soft.waiting:
+            self._load_or_drop(entry, entry.soft, event.turn)
+        self._agenda.recycle(event)
         self.due = self._agenda.due
 
     def windows(self) -> int:
@@ -116,9 +116,9 @@ class Fast(Plan):
         displaced.weight = 0.0
         skipped: list[Due] = []
         while budget > 0 and agenda.count and len(skipped) < _LOOK_PAST:
-            item = agenda.pop()
-            entry, soft = item.entry, item.entry.soft
-            if entry is back or not (entry.must_load or (soft is not None and item.turn in soft.waiting)):
+            event = agenda.pop()
+            entry, soft = event.entry, event.entry.soft
+            if entry is back or not (entry.must_load or (soft is not None and event.turn in soft.waiting)):
                 continue
             wanted = entry.must_load or (soft is not None and soft.penalties > entry.weight)
             if wanted and entry.size <= largest and entry.weight <= min(heaviest, budget):
@@ -126,9 +126,9 @@ class Fast(Plan):
                 entry.unlink()  # So it is the first to go, and the next one takes its room.
                 self._load(entry)
             else:
-                skipped.append(item)
-        for item in skipped:
-            agenda.push(item)
+                skipped.append(event)
+        for event in skipped:
+            agenda.push(event)
 
     def _take_soft(self, entry: Entry, request: Request) -> float:
         """Note a request that has a penalty or a delay, and say when to deal with it."""

@@ -2,7 +2,7 @@ cimport cython
 
 from .. cimport libm as math
 from ..core cimport gcapi as collector
-from ..core.heaps cimport Agenda
+from ..core.agenda cimport Agenda
 from ..core.plan cimport Plan
 from ..core.table cimport Record
 from ..model cimport Request
@@ -51,4 +51,5 @@ cdef class Paper(Plan):
     cdef Page _new_page(self, Record record, double weight)
     cdef _reprice(self, Page page, double weight)
     cdef _delete(self, Page page)
+    @cython.locals(needed=Py_ssize_t)
     cdef _sweep(self)

@@ -20,7 +20,7 @@ from heapq import heappop, heappush
 from typing import Final
 
 from ..core import collector
-from ..core.heaps import Agenda
+from ..core.agenda import Agenda
 from ..core.plan import Plan
 from ..core.table import Record, Table
 from ..model import Request, UsageError, shown
@@ -60,12 +60,12 @@ class Paper(Plan):
         self._k = k
         self._now = -math.inf
         self._opened = 0  # windows so far
-        self._open = Agenda()
+        self._open = Agenda(Window)
         self._pages: list[Page] = []
         self._sweep_at = _SWEEP_MARGIN
-        self._cache = Conversion(k, self.moves)
+        self._cache = Conversion(k, self.moves, self._pages)
         self._shelves = self._cache.shelves
-        self._stars = Stars(k, seed, _ROUNDINGS[rounding], self._cache)
+        self._stars = Stars(k, seed, _ROUNDINGS[rounding], self._cache, self._pages)
 
         self._tile_sums: dict[str, float] = {}  # of forgotten pages
         self._heaviest = 0.0
@@ -146,8 +146,8 @@ class Paper(Plan):
 
     def _open_window(self, page: Page, start: int, deadline: float, claim: Claim | None) -> Window:
         self._opened += 1
-        window: Window = self._open.blank(Window)
-        window.priority = deadline
+        window: Window = self._open.blank()
+        window.time = deadline
         window.turn = -self._opened
         window.start = start
         window.page = page
@@ -245,7 +245,7 @@ class Paper(Plan):
         if self.table.hiding:
             collector.hide(page)
         self._pages.append(page)
-        self._shelves.unfiled.append(page)
+        self._shelves.added(page)
         if weight > self._heaviest:
             self._heaviest = weight
         if self._tile_sums:
@@ -266,21 +266,22 @@ class Paper(Plan):
         self.table.release(page.record)
 
     def _sweep(self) -> None:
-        needed, sums = [], self._tile_sums
-        for page in self._pages:
-            if self._stars.needs(page) or page.cached or page.windows:
-                needed.append(page)
+        pages, needed, sums = self._pages, 0, self._tile_sums
+        for page in pages:
+            if page.cached or page.windows or self._stars.needs(page):
+                pages[needed] = page
+                needed += 1
             else:
                 if page.tile_sum:
                     sums[page.record.key] = page.tile_sum
                 self._delete(page)
-        self._pages = needed
+        del pages[needed:]
         # Misra and Gries: take the same amount off every sum. Far more pages lose it than any cache could
         # hold, so most of what is lost is penalties that every schedule pays or loads a page to avoid.
         most = 4 * self._k + 1024
         if len(sums) > 2 * most:
             cut = sorted(sums.values())[-most]
             self._tile_sums = {key: amount - cut for key, amount in sums.items() if amount > cut}
-        self._shelves.start_over(needed)
-        self._stars.nets.start_over(needed)
-        self._sweep_at = len(needed) + (len(needed) + self._open.count) // 2 + _SWEEP_MARGIN
+        self._shelves.start_over()
+        self._stars.nets.start_over()
+        self._sweep_at = needed + (needed + self._open.count) // 2 + _SWEEP_MARGIN

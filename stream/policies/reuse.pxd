@@ -12,7 +12,7 @@ cpdef int bucket(long long age) noexcept
 
 @cython.final
 cdef class Span:
-    cdef public int first, count, used
+    cdef public int first, count, end, used
     cdef long long now
     cdef list[double] widths
 
@@ -38,17 +38,16 @@ cdef class Kind(Part):
 
     cdef double age_at(self, double density) except? -1
     cdef double surplus(self, long long age, double weight, double rent) except? -1
-    @cython.locals(in_sight=double[100], unseen=double[22], n=int, tick=cython.longlong, stands_for=double)
+    @cython.locals(in_sight=double[100], unseen=double[22], n=int, tick=cython.longlong, stands_for=cython.longlong)
     cdef LifeTable life_table(self, Span span)
-    @cython.locals(ratio=double, peak=double, rise=double, n=int)
+    @cython.locals(ratio=double, peak=double, rise=double, n=int, number=int)
     cdef learn(self, Span span, LifeTable table, list[double] usual, double slack)
-    @cython.locals(width=double)
+    @cython.locals(width=double, number=int)
     cdef learn_forecast(self, Span span, LifeTable table)
     cdef fade(self, Span span, double keep)
     cdef lift(self, Kind lower)
-    cdef list[double] _take(self, Span span, list[double] chances)
-    @cython.locals(scale=double)
-    cdef _spread(self, Span span, list[double] rates)
-
-@cython.locals(hits=double, ticks=double, through=double, more_hits=double, more_ticks=double, further=double)
-cdef list[double] _best_rates(list[double] chances, list[double] stays)
+    @cython.locals(runs=int, run_hits=double[22], run_ticks=double[22], run_through=double[22])
+    @cython.locals(hits=double, ticks=double, through=double, number=int)
+    cdef _find_densities(self, Span span)
+    @cython.locals(scale=double, number=int)
+    cdef _extend(self, Span span)

@@ -22,6 +22,7 @@ _ENDS = [math.pow(2, number / 2) for number in range(_BUCKETS)]
 OLDEST = [math.ceil(end) - 1 for end in _ENDS]  # the greatest age in each bucket
 YOUNGEST = [0] + [age + 1 for age in OLDEST[:-1]]
 _SPAN = 22  # Buckets told apart: from a twelfth of the number of keys held to 170 times that number.
+# Lists of these two lengths are written with the numbers, since only then do they compile to C arrays.
 _TRUST = 12  # The prior counts for as much as this many observed reuses.
 _FORECAST_TRUST = 2  # The same for a forecast.
 
@@ -38,13 +39,14 @@ def _zeros() -> list[float]:
 class Span:
     """The buckets that a refit tells apart. The first stands for all younger ages too, the last for older."""
 
-    __slots__ = ("count", "first", "now", "used", "widths")
+    __slots__ = ("count", "end", "first", "now", "used", "widths")
 
     def __init__(self, held: int, ticks: int) -> None:
         self.now = ticks
         self.used = bucket(ticks) + 1  # No key is as old as the later buckets.
         self.first = first = bucket(held // 12 + 1)
         self.count = min(_SPAN, bucket(ticks + held) + 3 - first)
+        self.end = first + self.count
         self.widths = [_ENDS[first + n] * (1 - math.sqrt(0.5) if n else 1) for n in range(self.count)]
 
     def first_guess(self, held: int) -> list[float]:
@@ -59,7 +61,7 @@ class LifeTable:
 
     def __init__(self, span: Span) -> None:
         self.count = span.count
-        self.reuses, self.exposures = [0.0] * 22, [0.0] * 22  # _SPAN, as a number so that they compile to arrays
+        self.reuses, self.exposures = [0.0] * 22, [0.0] * 22
 
     def add(self, other: LifeTable) -> None:
         for n in range(self.count):
@@ -127,13 +129,13 @@ class Kind(Part):
 
     def life_table(self, span: Span) -> LifeTable:
         table = LifeTable(span)
-        in_sight = [0.0] * 100  # _BUCKETS, as a number so that this compiles to an array
+        in_sight = [0.0] * 100
         for tick, stands_for in self.census.items():
             in_sight[bucket(span.now - tick)] += stands_for
-        reuses, unseen = table.reuses, [0.0] * 22  # _SPAN
+        reuses, unseen = table.reuses, [0.0] * 22
         n = 0
         for number in range(span.used):
-            if span.first < number < span.first + span.count:
+            if span.first < number < span.end:
                 n += 1
             reuses[n] += self.reused[number]
             unseen[n] += self.lost[number] + in_sight[number]
@@ -145,30 +147,30 @@ class Kind(Part):
 
     def learn(self, span: Span, table: LifeTable, usual: list[float], slack: float) -> None:
         """Where there is little evidence, the chance is taken to change with age as the `usual` one does."""
-        chances, ratio = [0.0] * span.count, 1.0
+        ratio = 1.0
         for n in range(span.count):
-            chances[n] = table.smoothed(n, ratio * usual[n], _TRUST)
-            ratio = chances[n] / usual[n]
-        rates = self._take(span, chances)
+            chance = self.chances[span.first + n] = table.smoothed(n, ratio * usual[n], _TRUST)
+            ratio = chance / usual[n]
+        self._find_densities(span)
         self.valley, peak, rise = math.inf, 0.0, 1.1
-        for n in range(span.count - 1, -1, -1):
-            if peak > rise * rates[n]:
-                rise, self.valley = peak / rates[n], _ENDS[span.first + n]
-            peak = max(peak, rates[n])
+        for number in range(span.end - 1, span.first - 1, -1):
+            density = self.density[number]
+            if peak > rise * density:
+                rise, self.valley = peak / density, _ENDS[number]
+            peak = max(peak, density)
             # If let go, a key would be back only `slack` ticks after a request, and take no room meanwhile.
-            rates[n] /= 1 + rates[n] * slack
-        self._spread(span, rates)
+            self.density[number] = density / (1 + density * slack)
+        self._extend(span)
 
     def learn_forecast(self, span: Span, table: LifeTable) -> None:
-        chances = [0.0] * span.count
         for n in range(span.count):
             width = span.widths[n]
-            chances[n] = table.smoothed(n, width / (self.wait + width / 2), _FORECAST_TRUST)
-        rates = self._take(span, chances)
+            self.chances[span.first + n] = table.smoothed(n, width / (self.wait + width / 2), _FORECAST_TRUST)
+        self._find_densities(span)
         # Waiting brings a reader no nearer: if one were on its way, the key would be claimed.
-        for n in range(1, span.count):
-            rates[n] = min(rates[n], rates[n - 1])
-        self._spread(span, rates)
+        for number in range(span.first + 1, span.end):
+            self.density[number] = min(self.density[number], self.density[number - 1])
+        self._extend(span)
 
     def fade(self, span: Span, keep: float) -> None:
         """Scale the counts down."""
@@ -187,39 +189,32 @@ class Kind(Part):
             if self.density[number] < share * lower.density[number]:
                 self.density[number] = share * lower.density[number]
 
-    def _take(self, span: Span, chances: list[float]) -> list[float]:
-        """Keep the chance of a reuse in each bucket of the span, and return the rates that follow."""
-        stays = [span.widths[n] * (1 - chances[n] / 2) for n in range(span.count)]
-        self.chances, self.stays = [0.0] * 100, [0.0] * 100
-        for n in range(span.count):
-            self.chances[span.first + n], self.stays[span.first + n] = chances[n], stays[n]
-        return _best_rates(chances, stays)
+    def _find_densities(self, span: Span) -> None:
+        """From each bucket of the span, the most hits per tick that any one age of letting go achieves.
 
-    def _spread(self, span: Span, rates: list[float]) -> None:
-        """Set the density. Past the span it falls in proportion to the age."""
-        end = span.first + span.count
-        scale = rates[-1] * _ENDS[end - 1]
+        Working from old to young, a run of buckets takes in the run after it while that raises its rate.
+        """
+        # A stack of runs: the hits of each, its ticks, and the chance of lasting through it.
+        runs, run_hits, run_ticks, run_through = 0, [0.0] * 22, [0.0] * 22, [0.0] * 22
+        for number in range(span.end - 1, span.first - 1, -1):
+            hits = self.chances[number]
+            ticks = self.stays[number] = span.widths[number - span.first] * (1 - hits / 2)
+            through = 1 - hits
+            while runs and run_hits[runs - 1] * ticks > hits * run_ticks[runs - 1]:
+                runs -= 1
+                hits += through * run_hits[runs]
+                ticks += through * run_ticks[runs]
+                through *= run_through[runs]
+            run_hits[runs], run_ticks[runs], run_through[runs] = hits, ticks, through
+            runs += 1
+            self.density[number] = hits / ticks
+
+    def _extend(self, span: Span) -> None:
+        """Fill in the buckets outside the span. Past it, the density falls in proportion to the age."""
         for number in range(span.first):
-            self.density[number] = rates[0]
-        for number in range(span.first, _BUCKETS):
-            self.density[number] = rates[number - span.first] if number < end else scale / _ENDS[number]
-
-
-def _best_rates(chances: list[float], stays: list[float]) -> list[float]:
-    """From each bucket, the most hits per tick that any one age of letting go achieves.
-
-    Working from old to young, a run of buckets takes in the run after it while that raises its rate.
-    """
-    rates = []
-    runs: list[tuple[float, float, float]] = []  # hits, ticks, and the chance of lasting through
-    for n in range(len(chances) - 1, -1, -1):
-        hits, ticks = chances[n], stays[n]
-        through = 1 - hits
-        while runs and runs[-1][0] * ticks > hits * runs[-1][1]:
-            more_hits, more_ticks, further = runs.pop()
-            hits += through * more_hits
-            ticks += through * more_ticks
-            through *= further
-        runs.append((hits, ticks, through))
-        rates.append(hits / ticks)
-    return rates[::-1]
+            self.density[number] = self.density[span.first]
+            self.chances[number] = self.stays[number] = 0.0
+        scale = self.density[span.end - 1] * _ENDS[span.end - 1]
+        for number in range(span.end, _BUCKETS):
+            self.density[number] = scale / _ENDS[number]
+            self.chances[number] = self.stays[number] = 0.0

@@ -1,14 +1,14 @@
 cimport cython
 
 from .. cimport libm as math
-from ..core.heaps cimport Agenda, Item
+from ..core.agenda cimport Agenda, Event
 from ..core.plan cimport Plan
 from ..core.table cimport Record
 from ..model cimport Request
 from .eager cimport Eager, Held
 
 @cython.final
-cdef class Waiters(Item):
+cdef class Waiters(Event):
     cdef public Held held
     cdef public list[Request] requests
 

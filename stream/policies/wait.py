@@ -5,15 +5,15 @@ A request with a delay cost is also due once its waiting has cost as much as the
 
 import math
 
-from ..core.heaps import Agenda, Item
+from ..core.agenda import Agenda, Event
 from ..core.plan import Plan
 from ..core.table import Record
 from ..model import Request
 from .eager import Eager, Held
 
 
-class Waiters(Item):
-    """The requests for one key, and when they are due. An earlier request moves them to a new item."""
+class Waiters(Event):
+    """The requests for one key, and when they are due. An earlier request moves them to a new event."""
 
     __slots__ = ("held", "requests")
 
@@ -26,7 +26,7 @@ class Wait(Plan):
         super().__init__(cache.table)
         self.moves = cache.moves
         self._cache = cache
-        self._agenda = Agenda()
+        self._agenda = Agenda(Waiters)
         self._turn = 0
         self._now = -math.inf
 
@@ -40,11 +40,11 @@ class Wait(Plan):
         before = record.wrapping
         requests = [] if before is None else before.requests
         requests.append(request)
-        if before is None or due < before.priority:
+        if before is None or due < before.time:
             self._turn += 1
-            record.wrapping = waiters = Waiters.__new__(Waiters)
-            waiters.priority, waiters.turn = due, self._turn
-            waiters.held, waiters.requests = record, requests  # type: ignore[assignment]
+            record.wrapping = waiters = self._agenda.blank()
+            waiters.time, waiters.turn = due, self._turn
+            waiters.held, waiters.requests = record, requests
             self._agenda.push(waiters)
             self.due = self._agenda.due
         return False

@@ -7,7 +7,8 @@ from math import inf
 from duecache.stream.core.table import Record, new_record
 from duecache.stream.engine.controller import Controller
 from duecache.stream.model import Capacity, Request
-from duecache.stream.paper.page import Page, Window, new_page
+from duecache.stream.paper import page as pages
+from duecache.stream.paper.page import Window
 from duecache.stream.policies.paper_bytes import paper_policy
 
 from .schedule import check_schedule
@@ -62,12 +63,12 @@ def real_cost(requests, capacity, seed=0, rounding="quota"):
 
 
 def new_page(key, weight):
-    return new_page(new_record(Record, key), weight)
+    return pages.new_page(new_record(Record, key), weight)
 
 
 def new_window(page, deadline, turn, start):
     window = Window()
-    window.priority, window.turn, window.start, window.page, window.claim = deadline, turn, start, page, None
+    window.time, window.turn, window.start, window.page, window.claim = deadline, turn, start, page, None
     return window
 
 

@@ -5,7 +5,8 @@ from random import Random
 
 import pytest
 
-from duecache.stream.core.heaps import Agenda, Heap, Item
+from duecache.stream.core.agenda import Agenda, Event
+from duecache.stream.core.heaps import Heap, Item
 
 pytestmark = pytest.mark.uncompiled
 
@@ -28,18 +29,22 @@ def test_a_heap_keeps_its_order_when_items_change_or_leave():
             item = rng.choice(items)
             item.priority = rng.randrange(50)
             heap.replace(item, item)
-        assert heap.items[0] is min(items) and len(heap.items) == len(items)
+        assert heap.items[0] is min(items, key=lambda item: (item.priority, item.turn))
+        assert len(heap.items) == len(items)
 
 
 @pytest.mark.parametrize("windows", [[0], [0, 5, 200], range(300), [3, inf]])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_an_agenda_gives_the_earliest_first_however_many_runs_there_are(windows, sign):
-    rng, agenda, items = Random(1), Agenda(), []
+    rng, agenda, events = Random(1), Agenda(Event), []
     for turn in range(1500):
-        items.append(new_item(turn // 3 + rng.choice(windows), sign * turn))
-        agenda.push(items[-1])
-        while items and rng.random() < 0.48:
-            items.remove(first := min(items))
+        event = agenda.blank()
+        event.time, event.turn = turn // 3 + rng.choice(windows), sign * turn
+        events.append(event)
+        agenda.push(event)
+        while events and rng.random() < 0.48:
+            events.remove(first := min(events))
             assert agenda.pop() is first
-        assert (agenda.count, agenda.due) == (len(items), min(items).priority if items else inf)
-    assert sorted(agenda.items()) == sorted(items)
+            agenda.recycle(first)
+        assert (agenda.count, agenda.due) == (len(events), min(events).time if events else inf)
+    assert sorted(agenda.events()) == sorted(events)

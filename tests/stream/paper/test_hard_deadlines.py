@@ -97,7 +97,7 @@ def test_a_key_that_becomes_heavy_is_treated_as_heavy():
 def batch(cached, waiting):
     """The moves for a miss of the first waiting page. Pages are (key, weight, star, flagged, deadline)."""
     moves = Moves()
-    conversion = Conversion(len(cached), moves)
+    conversion = Conversion(len(cached), moves, listed := [])
     pages = {}
     for order, (key, weight, star, flagged, deadline) in enumerate(cached + waiting):
         page = pages[key] = new_page(key, weight)
@@ -106,7 +106,8 @@ def batch(cached, waiting):
             conversion.miss(page, 2, 2, 0.0)
         else:
             page.first = new_window(page, deadline, -order, 5)
-        conversion.shelves.unfiled.append(page)
+        listed.append(page)
+        conversion.shelves.added(page)
     moves.clear()
     conversion.miss(pages[waiting[0][0]], 5, 9, 0.0)
     made = moves.made[: moves.count]

@@ -42,7 +42,7 @@ class Recorder(Follower):
 
     def step(self):
         plan = self.plan
-        window = min(plan._open.items())
+        window = min(plan._open.events())
         start, page, claim = window.start, window.page, window.claim
         self.refused = False
         super().step()
@@ -130,7 +130,7 @@ def test_the_nets_meet_d1_when_they_are_given_every_step(rounding):
         windows = record(requests, k).windows
         pages = {request.key: new_page(request.key, request.weight) for request in requests}
         boundaries, stars = defaultdict(list), {}
-        nets = Nets(k, seed, paper._ROUNDINGS[rounding])
+        nets = Nets(k, seed, paper._ROUNDINGS[rounding], list(pages.values()))
         for key, start, step, _ in windows:
             if start > max(boundaries[key], default=0):
                 boundaries[key].append(step)

@@ -43,9 +43,9 @@ def test_memory_does_not_grow_with_the_stream(name):
 
 @pytest.mark.uncompiled
 def test_a_waiting_page_that_keeps_changing_leaves_no_trail():
-    shelves, page = Shelves(), new_page("a", 1)
+    page = new_page("a", 1)
     page.first = new_window(page, 9.0, -1, 1)
-    shelves.start_over([page])
+    shelves = Shelves([page])
     for _ in range(100):
         shelves.changed(page)
         [shelf] = shelves.in_order()

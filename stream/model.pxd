@@ -20,6 +20,7 @@ cdef class Request:
     # Amounts stay objects, so that a weight of 1 does not read back as 1.0.
     cdef public object key, weight, penalty, series, index, id
 
+    cpdef Request _fill(self, key, time, deadline, within, weight, size, penalty, delay, series, index, id)
     cdef double _delay_cost(self, double now) except? -1
 
 cdef class Command:

@@ -161,6 +161,23 @@ class Request:
         index: int | None = None,
         id: Any = None,
     ) -> None:
+        self._fill(key, time, deadline, within, weight, size, penalty, delay, series, index, id)
+
+    def _fill(
+        self,
+        key: str,
+        time: float,
+        deadline: float | None,
+        within: float | None,
+        weight: float,
+        size: int,
+        penalty: float | None,
+        delay: Delay | float | Sequence[Sequence[float]] | None,
+        series: str | None,
+        index: int | None,
+        id: Any,
+    ) -> Request:
+        """Check the fields and set them. Readers call this on a blank request, as keywords cost more."""
         # Each check lets the usual case through at once: this runs for every record.
         if not (type(key) is str and 0 < len(key) <= MAX_KEY_BYTES and key.isascii()):
             check_key(key)
@@ -198,6 +215,7 @@ class Request:
         self.series = series
         self.index = index
         self.id = id
+        return self
 
     def _delay_cost(self, now: float) -> float:
         """What waiting has cost, if the request is answered now."""

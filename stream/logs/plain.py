@@ -49,20 +49,18 @@ def plain_requests(records: list[Plain], rules: Rules, position: int) -> list[Re
     slack, by_size = rules.default_within or None, rules.weight_by == "size"
     try:
         requests = [
-            Request(
+            Request.__new__(Request)._fill(
                 r.key,
                 r.time,
-                deadline=r.deadline,
-                within=slack if r.within is None and r.delay is None else r.within,
-                weight=(r.size or 1 if by_size and r.size is not None else 1.0)
-                if r.weight is None
-                else r.weight,
-                size=1 if r.size is None else r.size,
-                penalty=r.penalty,
-                delay=r.delay,
-                series=r.series,
-                index=r.index,
-                id=place if r.id is None else r.id,
+                r.deadline,
+                slack if r.within is None and r.delay is None else r.within,
+                (r.size or 1 if by_size and r.size is not None else 1.0) if r.weight is None else r.weight,
+                1 if r.size is None else r.size,
+                r.penalty,
+                r.delay,
+                r.series,
+                r.index,
+                place if r.id is None else r.id,
             )
             for place, r in enumerate(records, position)
         ]

@@ -2,7 +2,6 @@
 
 from collections import OrderedDict
 from collections.abc import Container, Iterable
-from itertools import filterfalse
 
 from ..model import Capacity, Request
 from ..policies.lru import Lru
@@ -26,14 +25,13 @@ class Baseline:
         return self._shown
 
     def arrive(self, tickets: Iterable[Request]) -> None:
-        misses = list(filterfalse(self._lru.arrive, tickets))
+        misses = self._lru.run(tickets)
         for request in misses if self._by_size else ():
             if request.key not in self._measured and request.weight == request.size:
                 loads, paid = self._guesses.get(request.key, (0, 0.0))
                 self._guesses[request.key] = loads + 1, paid + request.weight
                 if len(self._guesses) > _REMEMBERED:
                     self._guesses.popitem(last=False)
-        self._lru.moves.clear()
 
     def measure(self, key: str, size: int) -> None:
         loads, paid = self._guesses.pop(key, (0, 0.0))

@@ -16,7 +16,8 @@ cdef class Eager(Plan):
     cdef _rank(self, Held held, double weight, bint new)
     cdef Held _victim(self)
     cdef _remove(self, Held held)
-    cpdef bint arrive(self, Request request) except -1
+    @cython.locals(request=Request)
+    cpdef list run(self, requests)
     @cython.locals(held=Held)
     cpdef bint take(self, Record record, Request request) except -1
     cdef load(self, Held held, Request request, long long count)

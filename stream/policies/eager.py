@@ -1,5 +1,6 @@
 """What the baselines share: a cache that loads a missing key at once, and so never has work pending."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from ..core.plan import Plan
@@ -37,9 +38,14 @@ class Eager(Plan):
         """Take a key out of the order."""
         raise NotImplementedError
 
-    def arrive(self, request: Request) -> bool:
-        """`take`, for a caller that runs this plan with no controller, to see what it would cost."""
-        return self.take(self.table.open(request.key), request)
+    def run(self, requests: Iterable[Request]) -> list[Request]:
+        """Take requests with no controller, only to see what they would cost. Returns the misses."""
+        misses = []
+        for request in requests:
+            if not self.take(self.table.open(request.key), request):
+                misses.append(request)
+                self.moves.clear()
+        return misses
 
     def take(self, record: Record, request: Request) -> bool:
         held: Held = record  # type: ignore[assignment]  # The table makes no others.

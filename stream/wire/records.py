@@ -89,20 +89,18 @@ def to_request(
     if type(index) is float and index.is_integer():
         index = int(index)
     weight, size = get("weight"), get("size")
-    request = blank or Request.__new__(Request)  # Calling the class would copy the keywords into a dict.
-    Request.__init__(
-        request,
+    request = (blank or Request.__new__(Request))._fill(
         key,
         time,
-        deadline=get("deadline"),
-        within=within,
-        weight=1.0 if weight is None else weight,
-        size=1 if size is None else size,
-        penalty=get("penalty"),
-        delay=delay,
-        series=series,
-        index=index,
-        id=id_,
+        get("deadline"),
+        within,
+        1.0 if weight is None else weight,
+        1 if size is None else size,
+        get("penalty"),
+        delay,
+        series,
+        index,
+        id_,
     )
     if size is not None:
         if weight is None and rules.weight_by == "size":

@@ -44,7 +44,7 @@ cdef class Residency(Part):
     cdef command(self, str op, key, Request request)
     cdef Request _wait(self, Record record, Request request)
     cdef _end_wait(self, Record record)
-    cdef _answer(self, Request request, str op)
+    cdef _answer(self, Record record, Request request, str op)
     cdef _drop(self, Record record, Request request)
     @cython.locals(record=Record)
     cdef Record _victim(self)

@@ -160,10 +160,10 @@ class Residency(Part):
         if record.latest is None:
             return
         if record.crowd is None:
-            self._answer(record.latest, op)
+            self._answer(record, record.latest, op)
         else:
             for request in record.crowd:
-                self._answer(request, op)
+                self._answer(record, request, op)
         self._end_wait(record)
 
     def stop_waiting(self, record: Record, request: Request) -> None:
@@ -200,8 +200,8 @@ class Residency(Part):
         self.awaited -= 1
         self._table.release(record)
 
-    def _answer(self, request: Request, op: Literal["serve", "error"]) -> None:
-        self.command(op, request.key, request)
+    def _answer(self, record: Record, request: Request, op: Literal["serve", "error"]) -> None:
+        self.command(op, record.key, request)
         if op == "error":
             self.summary.failed += 1
             return

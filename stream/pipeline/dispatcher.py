@@ -63,7 +63,7 @@ class Dispatcher:
             elif op == "evict":
                 self._evict(slots[key])
             elif op == "load":
-                self._load(ticket)
+                self._load(key, ticket)
             else:
                 self._lead.settled(key)
                 if op == "drop":
@@ -228,8 +228,8 @@ class Dispatcher:
         job.size, job.second = self.inventory.sizes.expected(place.slot.size), place.slot.restarted
         return job
 
-    def _load(self, entry: Request) -> None:
-        inventory, key, size, queues = self.inventory, entry.key, entry.size, self._queues
+    def _load(self, key: str, entry: Request) -> None:
+        inventory, size, queues = self.inventory, entry.size, self._queues
         self._lead.settled(key)
         room = size if inventory.in_bytes else 1
         if self._bare_keys is not None and room <= queues.free and key not in self._slots:

@@ -24,7 +24,7 @@ from ..wire.records import CONTROL_OPS, id_if_sound
 
 GONE = (anyio.BrokenResourceError, anyio.ClosedResourceError, anyio.EndOfStream, OSError)
 
-_BATCH = 256  # Records taken before other connections get a turn.
+_BATCH = 512  # Records taken before other connections get a turn, which is about one tick's work.
 _WRITE_BYTES = 1 << 16
 _LULL = 0.25  # After this many seconds of silence, no more input is on its way.
 PATIENCE = 10.0  # Seconds allowed for a token, and for reading anything from a full buffer.

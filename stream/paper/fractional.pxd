@@ -1,15 +1,20 @@
 cimport cython
 
 from .. cimport libm as math
-from ..core.links cimport Part, Ring
+from ..core.links cimport Part
 from .page cimport Tile
 
 @cython.final
-cdef class Cohort(Ring):
+cdef class Cohort(Part):
     cdef public Band band
     cdef public double scale
     cdef public Py_ssize_t count
-    cdef public list[Tile] undrawn
+    cdef public list[Tile] undrawn, _places
+
+    cdef list[Tile] members(self)
+    cdef add(self, Tile tile)
+    cdef remove(self, Tile tile)
+    cdef list[Tile] disband(self)
 
 @cython.final
 cdef class Band(Part):
@@ -47,7 +52,6 @@ cdef class Fractional(Part):
     cdef _put_back(self, Tile tile, Band band, double x)
     @cython.locals(ripe=Band, surplus=double)
     cdef list[Tile] _raise(self)
-    @cython.locals(tile=Tile)
     cdef list[Tile] _expire(self, Cohort cohort)
     @cython.locals(bands=list[Band], band=Band, ripe=Band, speed=double, time=double)
     cdef Band _advance(self, double goal)

@@ -23,7 +23,7 @@ from bisect import insort
 from operator import attrgetter
 from typing import Final
 
-from ..core.links import Part, Ring
+from ..core.links import Part
 from .page import Tile
 
 OVERSHOOT: Final = 1 / 4
@@ -31,17 +31,43 @@ TOLERANCE: Final = 1e-9
 RESUM_GROWTH: Final = 8.0
 
 
-class Cohort(Ring):
-    """A ring of tiles whose x + delta is `scale` times their band's growth."""
+class Cohort(Part):
+    """The tiles whose x + delta is `scale` times their band's growth."""
 
-    __slots__ = ("band", "count", "scale", "undrawn")
+    __slots__ = ("_places", "band", "count", "scale", "undrawn")
 
     def __init__(self, band: Band, scale: float) -> None:
-        Ring.__init__(self)
         self.band = band
         self.scale = scale
         self.count = 0
         self.undrawn: list[Tile] = []  # the members when x first rose, for a rounding to use up
+        self._places: list[Tile | None] = []  # A list with gaps, since leaving a ring visits two other pages.
+
+    def members(self) -> list[Tile]:
+        """In order of joining."""
+        return [tile for tile in self._places if tile is not None]
+
+    def add(self, tile: Tile) -> None:
+        tile.cohort, tile.place = self, len(self._places)
+        self._places.append(tile)
+        self.count += 1
+
+    def remove(self, tile: Tile) -> None:
+        tile.cohort = self._places[tile.place] = None
+        self.count -= 1
+        if len(self._places) > 8 * self.count + 8:
+            members = self.members()
+            self._places, self.count = [], 0
+            for member in members:
+                self.add(member)
+
+    def disband(self) -> list[Tile]:
+        """Returns the members that it had."""
+        members = self.members()
+        for tile in members:
+            tile.cohort = None
+        self._places, self.undrawn, self.count = [], [], 0
+        return members
 
     def __lt__(self, other: Cohort) -> bool:
         """The highest x comes first."""
@@ -141,12 +167,10 @@ class Fractional(Part):
         """Set the tile's x to 1, for free."""
         cohort: Cohort | None = tile.cohort
         if cohort is not None:
-            tile.unlink()
-            tile.cohort = None
+            cohort.remove(tile)
             band = cohort.band
             band.level -= cohort.scale * band.growth
             band.count -= 1
-            cohort.count -= 1
             self._live -= 1
             if not cohort.count and cohort is not band.fresh:
                 cohort.undrawn = []
@@ -170,11 +194,9 @@ class Fractional(Part):
         return expired
 
     def _add(self, tile: Tile, cohort: Cohort, x: float) -> None:
-        tile.cohort = cohort
-        cohort.append(tile)
+        cohort.add(tile)
         cohort.band.level += x + self.delta
         cohort.band.count += 1
-        cohort.count += 1
         self._live += 1
 
     def _put_back(self, tile: Tile, band: Band, x: float) -> None:
@@ -207,15 +229,10 @@ class Fractional(Part):
 
     def _expire(self, cohort: Cohort) -> list[Tile]:
         """The cohort has reached 1."""
-        tiles: list[Tile] = cohort.members()
-        for tile in tiles:
-            tile.unlink()
-            tile.cohort = None
-        cohort.undrawn = []
         cohort.band.level -= cohort.count * cohort.scale * cohort.band.growth
         cohort.band.count -= cohort.count
         self._live -= cohort.count
-        return tiles
+        return cohort.disband()
 
     def _advance(self, goal: float) -> Band | None:
         """Raise the sum of x by `goal`, or until some band's first cohort is at 1. Return that band."""

@@ -3,7 +3,7 @@ cimport cython
 from .. cimport libm as math
 from ..core.agenda cimport Event
 from ..core.heaps cimport Item
-from ..core.links cimport Link, flag
+from ..core.links cimport Part, flag
 from ..core.table cimport Record
 from ..model cimport Request
 from .delay cimport Ladder
@@ -13,9 +13,10 @@ cdef Page _NO_PAGE
 
 cpdef int rank_of(double weight) noexcept
 
-cdef class Tile(Link):
+cdef class Tile(Part):
     cdef public Page page
     cdef public object cohort
+    cdef public Py_ssize_t place
     cdef public int opened_rank
     cdef public flag kept, doomed, unheard
 

@@ -17,7 +17,7 @@ from typing import Any, Final
 
 from ..core.agenda import Event
 from ..core.heaps import Item
-from ..core.links import Link
+from ..core.links import Part
 from ..core.table import Record
 from ..model import Request
 from .delay import Ladder
@@ -37,19 +37,19 @@ def rank_of(weight: float) -> int:
     return _LOWEST if rank < _LOWEST or weight <= 0 else rank if rank < _HIGHEST else _HIGHEST
 
 
-class Tile(Link):
-    """A page's current tile in one cover. It is linked into its cohort while it has one."""
+class Tile(Part):
+    """A page's current tile in one cover."""
 
-    __slots__ = ("cohort", "doomed", "kept", "opened_rank", "page", "unheard")
+    __slots__ = ("cohort", "doomed", "kept", "opened_rank", "page", "place", "unheard")
 
     page: Page
+    place: int  # in its cohort, while it has one
 
     def begin(self, page: Page) -> None:
         self.page = page
         self.kept = False  # or else bought
         self.opened_rank = 0  # the page's rank when the tile was opened
         self.cohort: Any = None  # fractional.py
-        self.older = self.younger = None
         self.doomed = self.unheard = False  # quota.py
 
     def matters(self) -> bool:

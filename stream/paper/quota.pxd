@@ -1,6 +1,7 @@
 cimport cython
 
 from .. cimport libm as math
+from ..core cimport cpuapi as prefetch
 from .cover cimport Cover
 from .fractional cimport Band, Cohort, Fractional
 from .page cimport Page, Tile

@@ -19,6 +19,7 @@ from bisect import bisect
 from random import Random
 from typing import Final
 
+from ..core import prefetch
 from .cover import Cover
 from .fractional import Band, Cohort, Fractional
 from .page import HIGHEST_RANK, LOWEST_RANK, Page, Tile
@@ -92,6 +93,7 @@ class Quota(Cover):
             if len(self._doomed) > 2 * self.kept + 8:
                 latest = {other: None for other in reversed(self._doomed) if other.doomed}
                 self._doomed = list(reversed(latest))
+            prefetch.referents(tile)
             tile.doomed = True
             self._doomed.append(tile)
 

@@ -1,7 +1,6 @@
 cimport cython
 
 from .. cimport libm as math
-from ..core cimport cpuapi as prefetch
 from ..core.agenda cimport Agenda, Event
 from ..core.plan cimport Plan
 from ..core.table cimport Record

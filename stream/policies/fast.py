@@ -5,7 +5,6 @@ This file decides when to load and when to drop. ranking.py decides what to evic
 
 import math
 
-from ..core import prefetch
 from ..core.agenda import Agenda, Event
 from ..core.plan import Plan
 from ..core.table import Record, Table
@@ -63,7 +62,6 @@ class Fast(Plan):
             self._now = self.due
         event = self._agenda.pop()
         entry = event.entry
-        prefetch.referents(entry)
         if entry.must_load and entry.due == event.time:
             self._load_due(entry)
         elif entry.soft is not None and event.turn in entry.soft.waiting:

@@ -1,6 +1,7 @@
 cimport cython
 
 from .. cimport libm as math
+from ..core cimport cpuapi as prefetch
 from ..core.plan cimport Plan
 from ..core.table cimport Record
 from ..model cimport Command, Request

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from ..core import prefetch
 from ..core.copying import contents, fill
 from ..core.links import blank
 from ..core.plan import Plan
@@ -256,8 +257,11 @@ class Controller:
         if request.size > cache.unpinned and cache.room(request.size) > cache.unpinned:
             resident = self._resident(request.key) is not None
             self._need_room(request.key, request.size, self.capacity.limit if resident else cache.unpinned)
+        table = self._plan.table
+        record = table.open(request.key)
+        prefetch.referents(record)
         self._run_to(request.time)
-        cache.take(self._plan.table.open(request.key), request)
+        cache.take(record if record.in_table else table.open(request.key), request)
         self._count_window()
 
     def _need_room(self, key: str, size: int, most: int) -> None:

@@ -22,7 +22,7 @@ cpdef Record new_record(type kind, key)
 @cython.final
 cdef class Table(Part):
     cdef public dict[object, Record] records
-    cdef public type _kind
+    cdef public type kind
     cdef public Py_ssize_t resident
     cdef public bint hiding
 

@@ -59,14 +59,11 @@ def new_record(kind: type[Record], key: str) -> Record:
 
 
 class Table(Part):
-    __slots__ = ("_kind", "hiding", "records", "resident")
+    __slots__ = ("hiding", "kind", "records", "resident")
 
     def __init__(self, kind: type[Record] = Record) -> None:
-        self._kind = kind
-        # A dict that has only ever had text for keys stores no hashes, and must visit each key in its way.
-        records: Any = {None: None}
-        del records[None]
-        self.records: dict[str, Record] = records
+        self.kind = kind
+        self.records: dict[str, Record] = {}
         self.resident = 0
         """How many keys the real cache holds."""
         self.hiding = COMPILED
@@ -79,7 +76,7 @@ class Table(Part):
         """The key's record, which is new if need be. The caller makes use of it, or releases it."""
         record = self.records.get(key)
         if record is None:
-            record = self.records[key] = new_record(self._kind, key)
+            record = self.records[key] = new_record(self.kind, key)
             if self.hiding:
                 collector.hide(record)
                 collector.hide(self.records)  # A dict shows itself whenever it grows.

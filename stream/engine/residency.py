@@ -10,7 +10,7 @@ from typing import Literal
 
 from ..core.links import Part
 from ..core.plan import Plan
-from ..core.table import Record, new_record
+from ..core.table import Record, Table, new_record
 from ..model import Capacity, Command, Request
 from .ledger import Summary
 
@@ -20,8 +20,8 @@ class Spares(Part):
 
     __slots__ = ("_end",)
 
-    def __init__(self) -> None:
-        end = self._end = new_record(Record, "")
+    def __init__(self, table: Table) -> None:
+        end = self._end = new_record(table.kind, "")
         end.staler = end.fresher = end
 
     def add(self, record: Record) -> None:
@@ -51,7 +51,7 @@ class Residency(Part):
         self.summary = summary
         self._in_bytes = capacity.in_bytes
         self._plan, self._table = plan, plan.table
-        self.spare = Spares()
+        self.spare = Spares(plan.table)
 
     def commands(self) -> list[Command]:
         out = self.out

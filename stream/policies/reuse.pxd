@@ -38,7 +38,7 @@ cdef class Kind(Part):
 
     cdef double age_at(self, double density) except? -1
     cdef double surplus(self, long long age, double weight, double rent) except? -1
-    @cython.locals(in_sight=double[100], unseen=double[22], n=int, tick=cython.longlong, stands_for=cython.longlong)
+    @cython.locals(in_sight=double[100], unseen=double[22], n=int, number=int, tick=cython.longlong, stands_for=cython.longlong)
     cdef LifeTable life_table(self, Span span)
     @cython.locals(ratio=double, peak=double, rise=double, n=int, number=int)
     cdef learn(self, Span span, LifeTable table, list[double] usual, double slack)

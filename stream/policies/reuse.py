@@ -129,9 +129,11 @@ class Kind(Part):
 
     def life_table(self, span: Span) -> LifeTable:
         table = LifeTable(span)
-        in_sight = [0.0] * 100
-        for tick, stands_for in self.census.items():
-            in_sight[bucket(span.now - tick)] += stands_for
+        in_sight, number = [0.0] * 100, span.used - 1
+        for tick, stands_for in self.census.items():  # from old to young
+            while number and span.now - tick < _ENDS[number - 1]:
+                number -= 1
+            in_sight[number] += stands_for
         reuses, unseen = table.reuses, [0.0] * 22
         n = 0
         for number in range(span.used):
@@ -147,7 +149,7 @@ class Kind(Part):
 
     def learn(self, span: Span, table: LifeTable, usual: list[float], slack: float) -> None:
         """Where there is little evidence, the chance is taken to change with age as the `usual` one does."""
-        ratio = 1.0
+        self.chances, ratio = [0.0] * 100, 1.0
         for n in range(span.count):
             chance = self.chances[span.first + n] = table.smoothed(n, ratio * usual[n], _TRUST)
             ratio = chance / usual[n]
@@ -163,6 +165,7 @@ class Kind(Part):
         self._extend(span)
 
     def learn_forecast(self, span: Span, table: LifeTable) -> None:
+        self.chances = [0.0] * 100
         for n in range(span.count):
             width = span.widths[n]
             self.chances[span.first + n] = table.smoothed(n, width / (self.wait + width / 2), _FORECAST_TRUST)
@@ -194,6 +197,7 @@ class Kind(Part):
 
         Working from old to young, a run of buckets takes in the run after it while that raises its rate.
         """
+        self.stays = [0.0] * 100
         # A stack of runs: the hits of each, its ticks, and the chance of lasting through it.
         runs, run_hits, run_ticks, run_through = 0, [0.0] * 22, [0.0] * 22, [0.0] * 22
         for number in range(span.end - 1, span.first - 1, -1):
@@ -210,11 +214,9 @@ class Kind(Part):
             self.density[number] = hits / ticks
 
     def _extend(self, span: Span) -> None:
-        """Fill in the buckets outside the span. Past it, the density falls in proportion to the age."""
+        """Fill in the density outside the span. Past it, that falls in proportion to the age."""
         for number in range(span.first):
             self.density[number] = self.density[span.first]
-            self.chances[number] = self.stays[number] = 0.0
         scale = self.density[span.end - 1] * _ENDS[span.end - 1]
         for number in range(span.end, _BUCKETS):
             self.density[number] = scale / _ENDS[number]
-            self.chances[number] = self.stays[number] = 0.0

@@ -6,6 +6,7 @@ the first thing that is not one. That one record is then measured by `_walk`, wh
 headers: it finds where the record ends, and knows that a limit is broken as soon as a header says so.
 """
 
+from gc import is_tracked
 from typing import Any
 
 import msgpack
@@ -93,7 +94,12 @@ class PackedDecoder:
         end, tell, flat = 0, unpacker.tell, CONTAINERS.isdisjoint
         try:
             for value in unpacker:
-                if type(value) is dict and "key" in value and flat(map(type, value.values())):
+                # The collector tracks every dict that holds a list or a dict, and that is quicker to ask.
+                if (
+                    type(value) is dict
+                    and "key" in value
+                    and (not is_tracked(value) or flat(map(type, value.values())))
+                ):
                     out.append(value)
                     self._in_text = False
                 else:

@@ -68,8 +68,8 @@ def to_request(
     In a file (`now` is None), `position` supplies an absent time, in milliseconds, and an absent id.
     Live, an absent or future time is `now`, and an absent id stays absent. `blank` is filled in, if given.
     """
-    fields = record if type(record) is dict else dict(record)
-    key, time, id_, series = fields.get("key"), fields.get("time"), fields.get("id"), fields.get("series")
+    get = record.get
+    key, time, id_, series = get("key"), get("time"), get("id"), get("series")
     if type(key) is not str:
         key = key_of(record)
     if id_ is None:
@@ -83,21 +83,20 @@ def to_request(
         time = now
     if series is not None and not (type(series) is str and series.isascii()):
         series = _text("series", series)
-    within, delay, index = fields.get("within"), fields.get("delay"), fields.get("index")
+    within, delay, index = get("within"), get("delay"), get("index")
     if within is None and delay is None and rules.default_within:
         within = rules.default_within
     if type(index) is float and index.is_integer():
         index = int(index)
-    weight, size = fields.get("weight"), fields.get("size")
-    request = Request.__new__(Request) if blank is None else blank
-    request._fill(
+    weight, size = get("weight"), get("size")
+    request = (blank or Request.__new__(Request))._fill(
         key,
         time,
-        fields.get("deadline"),
+        get("deadline"),
         within,
         1.0 if weight is None else weight,
         1 if size is None else size,
-        fields.get("penalty"),
+        get("penalty"),
         delay,
         series,
         index,

@@ -16,7 +16,8 @@ cdef extern from *:
     }
 
     static inline void duecache_referents(PyObject *part) {
-        if (PyType_IS_GC(Py_TYPE(part)) && !PyType_Check(part)) Py_TYPE(part)->tp_traverse(part, duecache_fetch, NULL);
+        if (PyType_IS_GC(Py_TYPE(part)))
+            Py_TYPE(part)->tp_traverse(part, duecache_fetch, NULL);
     }
     """
     void referents "duecache_referents"(object part)

@@ -64,7 +64,7 @@ class Moves(Part):
 class Plan(Part):
     def __init__(self, table: Table | None = None) -> None:
         self.table = Table() if table is None else table
-        """Shared with the controller, and with any plan that runs beside this one."""
+        """Shared with the controller, and with a plan that runs beside this one."""
         self.moves = Moves()
         self.due = math.inf
         """When `step` next has work; infinite if it has none, or only requests that can wait for ever."""

@@ -79,7 +79,7 @@ class Table(Part):
             record = self.records[key] = new_record(self.kind, key)
             if self.hiding:
                 collector.hide(record)
-                collector.hide(self.records)  # A dict shows itself whenever it grows.
+                collector.hide(self.records)  # A dict shows itself whenever it is given a record.
         return record
 
     def release(self, record: Record) -> None:

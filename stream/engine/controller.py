@@ -260,7 +260,7 @@ class Controller:
         table = self._plan.table
         record = table.open(request.key)
         prefetch.referents(record)
-        self._run_to(request.time)
+        self._run_to(request.time)  # This may delete the record.
         cache.take(record if record.in_table else table.open(request.key), request)
         self._count_window()
 

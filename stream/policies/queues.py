@@ -66,8 +66,9 @@ class Entry(Record):
         return self.must_load or (self.soft is not None and bool(self.soft.waiting))
 
     def leave_census(self) -> None:
-        self.sampled = False
-        del self.home.kind.census[self.tick]
+        if self.sampled:
+            self.sampled = False
+            del self.home.kind.census[self.tick]
 
     def release(self) -> None:
         """End a reader's claim on this key, if there is one."""

@@ -97,10 +97,8 @@ class Ranking(Part):
             entry.score = self._kinds.score(entry.score, gap)
             number = self._kinds.of_repeat(entry.score, gap)
             entry.unlink()
-            if entry.claimant is not None:
-                entry.release()
-            if entry.sampled:
-                entry.leave_census()
+            entry.release()
+            entry.leave_census()
             if entry.held:
                 size = entry.size
             changed = weight != entry.weight or size != entry.size
@@ -332,8 +330,7 @@ class Ranking(Part):
             if age and not (entry.listed or entry.held or entry.awaited()):
                 entry.unlink()
                 entry.home.kind.lost[bucket(age)] += 1.0
-                if entry.sampled:
-                    entry.leave_census()
+                entry.leave_census()
                 entry.wipe()
                 self._table.release(entry)
                 self._known -= 1

@@ -35,6 +35,15 @@ def test_one_load_at_the_earliest_deadline_serves_everyone_waiting():
     }
 
 
+def test_a_key_can_be_evicted_on_the_way_to_its_own_request():
+    cache = Controller(1, policy="lru-wait")
+    list(cache.run([Request("a", 0)]))
+    cache.submit(Request("b", 1, within=1))
+    assert told(cache.submit(Request("a", 3, within=1))) == ["2 evict a", "2 load b", "2 serve b"]
+    assert told(cache.finish()) == ["4 evict b", "4 load a", "4 serve a"]
+    assert "a" in cache and told(cache.submit(Request("a", 5))) == ["5 serve a"]
+
+
 def test_arrivals_at_a_time_come_before_its_deadlines():
     requests = [Request("a", 0.7, within=0.1), Request("b", 0.8), Request("a", 0.8)]
     cache = Controller(1, policy="lru-wait")

@@ -80,6 +80,18 @@ def test_running_sums_do_not_drift():
     assert sum(len(band.cohorts) for band in solver.bands) <= 2 * len(solver.live()) + 10
 
 
+def test_a_cohort_keeps_its_order_and_few_gaps_however_often_its_tiles_are_reset():
+    rng, solver = Random(1), Fractional(300, 300)
+    order = [new_tile(str(n), 1) for n in range(20)]
+    for tile in order:
+        solver.reset(tile)
+    for _ in range(2000):
+        order.append(order.pop(rng.randrange(20)))
+        solver.reset(order[-1])
+        assert solver.live() == order
+    assert len(solver.bands[0].fresh._places) < 10 * len(order)
+
+
 def test_weight_classes():
     assert [rank_of(weight) for weight in (0.5, 1, 1.99, 2, 1e30)] == [-1, 0, 0, 1, 99]
     assert rank_of(0) == rank_of(5e-324) == LOWEST_RANK

@@ -181,3 +181,15 @@ def test_keys_that_are_read_just_twice_make_way_after_the_second_time():
     rng = Random(1)
     reads = sorted((n + again * rng.expovariate(1 / 100), n) for n in range(12_000) for again in (0, 1))
     assert ratio(plain(key for _, key in reads), 100, "lru") < 0.8
+
+
+def test_the_census_has_the_latest_request_of_each_sampled_key_and_no_other():
+    controller = Controller(20, policy="guarded")
+    for request in web(1, count=20_000, keys=50_000):  # more keys than the history has room for
+        controller.submit(request)
+    plan = controller._plan._fast
+    entries = plan.table.records.values()
+    counted = {(kind, tick) for kind in plan._ranking._kinds.all if kind for tick in kind.census}
+    assert counted == {(entry.home.kind, entry.tick) for entry in entries if entry.sampled}
+    assert len(counted) > 100 and all(entry.known for entry in entries if entry.sampled)
+    assert len(entries) < controller.summary.loads / 2

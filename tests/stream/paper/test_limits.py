@@ -5,11 +5,12 @@ from random import Random
 
 import pytest
 
+from duecache.stream.core import agenda
 from duecache.stream.model import MAX_NUMBER, Request
 from duecache.stream.paper.shelves import Shelves
 from duecache.stream.policies import paper
 
-from support.chain import ROUNDINGS, Follower, footprint, in_order, new_page, new_window
+from support.chain import ROUNDINGS, Follower, footprint, in_order, new_page, new_window, random_instance, run
 
 ENDLESS = {
     "new keys": lambda n: Request(str(n), n, within=n % 20, weight=4 ** (n % 3)),
@@ -118,3 +119,14 @@ def test_extreme_weights_at_the_least_and_a_huge_capacity(fields, rounding):
     roomy = Follower(10**9 if rounding == "quota" else 12, 0, rounding).run(requests)
     assert roomy <= Follower(1, 0, rounding).run(requests) * (1 + 1e-9)
     assert roomy <= 3 * 3 * MAX_NUMBER  # Three keys of that weight, each loaded once after some waiting.
+
+
+@pytest.mark.uncompiled
+def test_using_windows_again_changes_no_decision(monkeypatch):
+    def transcripts():
+        instances = [random_instance(Random(seed), "hard", 400, 30) for seed in range(20)]
+        return [[(c.time, c.op, c.key) for c in run(requests, k)] for requests, k in instances]
+
+    recycling = transcripts()
+    monkeypatch.setattr(agenda, "_MOST_SPENT", 0)
+    assert transcripts() == recycling

@@ -34,7 +34,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.nats import nats_cluster, wait_for_shares, workers
 
 PARTITIONS = 4
-UNANSWERED = 50_000  # Well above the number that wait for their deadlines, or this would set the rate.
+LAPS = 5  # A run must last much longer than a request can wait, or that would set the rate.
+UNANSWERED = 100_000  # Well above the number that wait for their deadlines, or this would set the rate.
 TARGET_PAUSE = 10
 
 
@@ -132,7 +133,7 @@ def throughput(options):
 
     print(f"medians of {options.runs} runs, on {os.cpu_count()} cores; CPU is in microseconds a request")
     print("records a message  workers  requests a second (range)  CPU: workers  NATS  sender")
-    for per_message, part in ((200, records), (1, records[: len(records) // 4])):
+    for per_message, part in ((200, records * LAPS), (1, records[: len(records) // 4])):
         messages = encode(part, per_message)
         for shares in ((4,), (2, 2)):
             rates, *cpu = zip(*(run(messages, len(part), shares) for _ in range(options.runs)), strict=True)

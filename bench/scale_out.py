@@ -34,7 +34,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.nats import nats_cluster, wait_for_shares, workers
 
 PARTITIONS = 4
-LAPS = 5  # A run must last much longer than a request can wait, or that would set the rate.
+LAPS = 5  # A run must last much longer than a request can wait.
 UNANSWERED = 100_000  # Well above the number that wait for their deadlines, or this would set the rate.
 TARGET_PAUSE = 10
 

@@ -159,7 +159,7 @@ class Fast(Plan):
         self.cost += penalty + request._delay_cost(self._now)
         self.moves.drop(entry, request)
         if not soft.waiting:
-            soft.waiting, soft.penalties = {}, 0.0  # without the old table, or the sum's rounding error
+            soft.waiting, soft.penalties = {}, 0.0  # rid of the old table and the rounding error
             self._ranking.remember(entry)
 
     def _pays(self, entry: Entry, request: Request, penalties: float, paid: float) -> bool:

@@ -65,7 +65,7 @@ class Ranking(Part):
         self.price = 0.0
         """What room is worth, per byte and tick: a running mean of the ranks evicted."""
         self.displaced = Displaced()
-        self._known = 0  # how many keys are
+        self._known = 0  # how many keys it holds, waits for or remembers
         self._slack = 0.0  # a running mean of the ticks from a key's latest request to its load
         self._table, self._moves = table, moves
         self._loads = 0

@@ -66,7 +66,12 @@ class TestDirectoryInBatches(TestDirectory):
         adapter = super().adapter(origin)
 
         async def load_many(loads):
-            return await asyncio.gather(*map(adapter.load, loads), return_exceptions=True)
+            try:
+                return await asyncio.gather(*map(adapter.load, loads), return_exceptions=True)
+            except asyncio.CancelledError:  # Some of them may have finished already.
+                for load in loads:
+                    await adapter.evict(load.key)
+                raise
 
         adapter.load_many = load_many
         return adapter

@@ -24,7 +24,8 @@ from ..wire.records import CONTROL_OPS, id_if_sound
 
 GONE = (anyio.BrokenResourceError, anyio.ClosedResourceError, anyio.EndOfStream, OSError)
 
-_BATCH = 512  # Records taken before other connections get a turn, which is about one tick's work.
+_BATCH = 256  # Records taken before the backlog is looked at again.
+_TURN = 2 * _BATCH  # Records taken before other connections get a turn, as they do in `receive`.
 _WRITE_BYTES = 1 << 16
 _LULL = 0.25  # After this many seconds of silence, no more input is on its way.
 PATIENCE = 10.0  # Seconds allowed for a token, and for reading anything from a full buffer.
@@ -102,7 +103,7 @@ class Connection:
                 self._sender.take_all(batch)
                 if self._closing:
                     self.wind_down()
-                if len(records) > _BATCH or self._sender.crowding:  # Else `receive` lets the others run.
+                if self._sender.crowding or (start + _BATCH) % _TURN == 0:
                     await self._pipeline.keep_pace(self._sender)
                 while self._overfull:
                     await anyio.sleep(0.01)

@@ -11,7 +11,6 @@ import pytest
 
 from duecache.stream import Adapter, AdapterError, Pipeline, Settings, Stored
 from duecache.stream.address import Address
-from duecache.stream.sockets.connection import _BATCH
 from duecache.stream.sockets.server import Access, listen
 
 pytestmark = pytest.mark.asyncio
@@ -156,4 +155,4 @@ async def test_hits_are_answered_while_a_flood_is_held_back():
         for number in range(3):
             assert (await other.ask({"key": "hot", "id": number}))["op"] == "serve"
             assert (await pipeline.request("hot")).served
-        assert pipeline.stats.waiting < 600 + _BATCH
+        assert pipeline.stats.waiting < 1000

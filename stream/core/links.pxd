@@ -13,4 +13,3 @@ cdef class Ring(Link):
     cdef append(self, Link member)
     cdef prepend(self, Link member)
     cdef Link oldest(self)
-    cdef list members(self)

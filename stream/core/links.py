@@ -59,12 +59,3 @@ class Ring(Link):
     def oldest(self) -> Any:
         """None if there are no members."""
         return None if self.younger is self else self.younger
-
-    def members(self) -> list[Any]:
-        """From old to young."""
-        found = []
-        member = self.younger
-        while member is not self:
-            found.append(member)
-            member = member.younger
-        return found

@@ -29,4 +29,5 @@ cdef class Table(Part):
     cpdef Record find(self, key)
     cpdef Record open(self, key)
     cdef release(self, Record record)
+    cdef hide(self, part)
     cdef stop_hiding(self)

@@ -77,9 +77,8 @@ class Table(Part):
         record = self.records.get(key)
         if record is None:
             record = self.records[key] = new_record(self.kind, key)
-            if self.hiding:
-                collector.hide(record)
-                collector.hide(self.records)  # A dict shows itself whenever it is given a record.
+            self.hide(record)
+            self.hide(self.records)  # A dict shows itself whenever it is given a record.
         return record
 
     def release(self, record: Record) -> None:
@@ -89,8 +88,12 @@ class Table(Part):
         if record.page is None and record.wrapping is None:
             record.in_table = False
             del self.records[record.key]
-            if self.hiding:
-                collector.show(record)
+            collector.show(record)
+
+    def hide(self, part: object) -> None:
+        """For a record or its `page`. Whoever takes that out of the table shows it again."""
+        if self.hiding:
+            collector.hide(part)
 
     def __del__(self) -> None:
         if getattr(self, "hiding", False):

@@ -242,8 +242,7 @@ class Paper(Plan):
         if len(self._pages) >= self._sweep_at:
             self._sweep()
         record.page = page = new_page(record, weight)
-        if self.table.hiding:
-            collector.hide(page)
+        self.table.hide(page)
         self._pages.append(page)
         self._shelves.added(page)
         if weight > self._heaviest:

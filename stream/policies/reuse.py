@@ -22,7 +22,7 @@ _ENDS = [math.pow(2, number / 2) for number in range(_BUCKETS)]
 OLDEST = [math.ceil(end) - 1 for end in _ENDS]  # the greatest age in each bucket
 YOUNGEST = [0] + [age + 1 for age in OLDEST[:-1]]
 _SPAN = 22  # Buckets told apart: from a twelfth of the number of keys held to 170 times that number.
-# Lists of these two lengths are written with the numbers, since only then do they compile to C arrays.
+# Lists of _BUCKETS or _SPAN items are written with 100 and 22, as only then do they compile to C arrays.
 _TRUST = 12  # The prior counts for as much as this many observed reuses.
 _FORECAST_TRUST = 2  # The same for a forecast.
 
@@ -30,10 +30,6 @@ _FORECAST_TRUST = 2  # The same for a forecast.
 def bucket(age: int) -> int:
     number = math.frexp(1.0 * age * age)[1]
     return number if number < _BUCKETS else _BUCKETS - 1
-
-
-def _zeros() -> list[float]:
-    return [0.0] * _BUCKETS
 
 
 class Span:
@@ -97,12 +93,12 @@ class Kind(Part):
     def __init__(self, number: int, wait: float, like: Kind | None) -> None:
         """Until its first refit, it is `like` another."""
         self.number, self.wait = number, wait
-        self.reused, self.lost = _zeros(), _zeros()
+        self.reused, self.lost = [0.0] * 100, [0.0] * 100
         self.census: dict[int, int] = {}
         """A sample of the requests whose keys have not come back yet: how many each tick's stands for."""
         self.density = [1 / (end + wait) for end in _ENDS]
-        self.chances = _zeros()  # of a hit in the bucket, for a key that reaches it
-        self.stays = _zeros()  # the ticks that such a key can expect to spend in it
+        self.chances = [0.0] * 100  # of a hit in the bucket, for a key that reaches it
+        self.stays = [0.0] * 100  # the ticks that such a key can expect to spend in it
         self.valley = math.inf  # the age after which the density rises again, if it does
         self.returning = 1.0  # the share that came back, of the keys whose fate is known
         if like is not None:

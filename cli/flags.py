@@ -51,6 +51,12 @@ def without_flags(*names: str) -> Callable[[Callable[..., Result]], Callable[...
     return decorate
 
 
+def is_given(context: typer.Context, name: str) -> bool:
+    """Whether the user has set this parameter, in whatever way."""
+    source = context.get_parameter_source(name)
+    return source is not None and source.name != "DEFAULT"
+
+
 def panel_flag(panel: str, name: str, metavar: str | None, help: str, **more: Any) -> Any:
     """An option that `--help` lists under the heading `panel`."""
     return typer.Option(name, metavar=metavar, help=help, rich_help_panel=panel, **more)

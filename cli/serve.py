@@ -19,7 +19,7 @@ from ..stream.pipeline.settings import Settings
 from ..stream.pipeline.tasks import task_group
 from ..stream.sockets.server import listen
 from .access import Sockets, with_sockets
-from .flags import Config
+from .flags import Config, is_given
 from .gateway import Gateway, video_defaults, with_gateway
 from .live import (
     AdapterUrl,
@@ -74,8 +74,7 @@ def serve(
     )
     if gateway is not None:
         gateway.check(adapter, origin)
-        source = context.get_parameter_source("weight_by")
-        settings = video_defaults(settings, weight_given=source is not None and source.name != "DEFAULT")
+        settings = video_defaults(settings, weight_given=is_given(context, "weight_by"))
     addresses = sockets.addresses or ([] if follow or gateway else [DEFAULT_ADDRESS])
     back_end = open_adapter(adapter, origin, origin_headers=origin_headers or ())
     allow_open_files()

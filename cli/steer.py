@@ -20,7 +20,7 @@ from ..stream.urls import redacted, split_url
 from ..video.steering.config import example
 from ..video.steering.options import Options
 from .access import Sockets, with_sockets
-from .flags import Config, flag_group, panel_flag, without_flags
+from .flags import Config, flag_group, is_given, panel_flag, without_flags
 from .live import allow_open_files, live_log, stop_signal, with_settings
 from .monitoring import Monitoring, with_monitoring
 from .options import Commands, Json
@@ -106,7 +106,7 @@ def steer(
         logger.warning("--observe loads nothing, so --read-ahead is not applied")
     # Of the loads, only ours ask for room and for a turn.
     ours = {"headroom": _HEADROOM if options.read_ahead else 0.0, "concurrency": _CONCURRENCY}
-    defaults: dict[str, Any] = {name: value for name, value in ours.items() if not _given(context, name)}
+    defaults: dict[str, Any] = {name: value for name, value in ours.items() if not is_given(context, name)}
     settings = replace(settings, weight_by="size", **defaults)
     allow_open_files()
 
@@ -138,11 +138,6 @@ def steer(
         fetched, steered = f"{figures.origin_bytes:,}", f"{figures.would_fetch_bytes:,}"
         logger.info("nginx fetched %s bytes; steered, it would have fetched %s", fetched, steered)
     print_summary(stats.summary, as_json, stderr=is_stdout(commands))
-
-
-def _given(context: typer.Context, name: str) -> bool:
-    source = context.get_parameter_source(name)
-    return source is not None and source.name != "DEFAULT"
 
 
 def _bytes(size: str | None) -> int | None:
